@@ -1,0 +1,80 @@
+"""A disk cache for compiled functions that never serves stale or foreign code."""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import serialize
+from numba.core.bytecode import FunctionIdentity
+from numba.core.caching import FunctionCache
+
+from flightsw.jit.fingerprint import fingerprint, identity
+
+_MACHINERY = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def _randomise_symbols() -> None:
+    # Symbols leave out a field's shape and differ only by this counter. Code cached by two
+    # processes would share names, and the linker would silently pick one body for both.
+    FunctionIdentity._unique_ids = itertools.count(int.from_bytes(os.urandom(6), "big"))
+
+
+_randomise_symbols()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_randomise_symbols)
+
+
+class _Files:
+    """One self-describing file for each specialisation.
+
+    Numba's shared index can pair one process's key with another's code when both compile at once.
+    """
+
+    def __init__(self, stem: Path) -> None:
+        self._stem = stem
+
+    def _path(self, slot: str) -> Path:
+        return Path(f"{self._stem}.{hashlib.sha256(slot.encode()).hexdigest()[:24]}.nbc")
+
+    def load(self, key: tuple[str, bytes]) -> Any:
+        slot, stamp = key
+        try:
+            content = self._path(slot).read_bytes()
+            return pickle.loads(content[len(stamp) :]) if content.startswith(stamp) else None
+        except (OSError, EOFError, ImportError, AttributeError, pickle.UnpicklingError):
+            return None
+
+    def save(self, key: tuple[str, bytes], data: Any) -> None:
+        slot, stamp = key
+        partial = Path(f"{self._path(slot)}.{os.getpid()}")
+        try:
+            partial.write_bytes(stamp + serialize.dumps(data))
+            partial.replace(self._path(slot))
+        except OSError:
+            # A full or read-only disk costs a compilation at the next start, nothing more.
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+    def flush(self) -> None:
+        """Nothing to drop: a stale file is recognised by its stamp."""
+
+
+class FingerprintCache(FunctionCache):  # type: ignore[misc]
+    """Numba's function cache, keyed on all that the function can reach."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        super().__init__(function)
+        self._options = sorted(options.items())
+        self._cache_file = _Files(Path(self._cache_path, self._impl.filename_base))
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[str, bytes]:
+        settings = (self._options, numba.config.BOUNDSCHECK, int(numba.config.OPT), codegen.magic_tuple())
+        stamp = _MACHINERY.copy()
+        stamp.update(fingerprint(self._py_func) + f"{numba.__version__} {np.__version__}".encode())
+        return repr((identity(self._py_func), signature, settings)), stamp.digest()

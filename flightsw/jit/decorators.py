@@ -1,0 +1,129 @@
+"""Decorators that compile fixed-size, allocation-free, cached code."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import errors, types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.types import containers, misc
+from numba.extending import intrinsic, overload
+
+from flightsw.jit.cache import FingerprintCache
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+INTERPRETED = bool(numba.config.DISABLE_JIT)
+
+# Without its runtime Numba refuses to compile an allocation. Fastmath stays off: it changes
+# the bits from one target to the next and removes NaN checks.
+_FLIGHT: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+
+def _without_layouts(message: str) -> str:
+    """Numba spells out every field of a record in its errors: thousands of characters for the bus."""
+    replaced = 1
+    while replaced:
+        message, replaced = re.subn(r"Record\((?:(?!Record\().)*?;(?:True|False)\)", "record", message)
+    return message
+
+
+class Compiled(CPUDispatcher):  # type: ignore[misc]
+    """A Numba dispatcher with a sound cache and the SLP vectoriser on for its own code only."""
+
+    def __init__(self, function: Any, options: dict[str, Any], cached: bool = True) -> None:
+        super().__init__(function, locals={}, targetoptions={"nopython": True, **options})
+        self._options = options
+        if cached:
+            # With nowhere writable, or no source file, the function compiles at every start.
+            with contextlib.suppress(RuntimeError):
+                self._cache = FingerprintCache(function, options)
+
+    @cached_property
+    def callee(self) -> "Compiled":
+        """The same function for compiled callers, which need no Python wrapper: half the compile time."""
+        if self._options.get("no_cpython_wrapper"):
+            return self
+        return Compiled(self.py_func, {**self._options, "no_cpython_wrapper": True})
+
+    @property
+    def _numba_type_(self) -> Any:
+        return types.Dispatcher(self.callee)
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Otherwise every distinct integer constant at a call site compiles another copy.
+        return super().get_call_template([misc.unliteral(arg) for arg in args], kws)
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock, warnings.catch_warnings():
+            # A bus with sections starts like the plain bus. Numba remarks on that, then compiles for each.
+            warnings.simplefilter("ignore", errors.NumbaExperimentalFeatureWarning)
+            before, numba.config.SLP_VECTORIZE = numba.config.SLP_VECTORIZE, 1
+            try:
+                return super().compile(signature)
+            except errors.NumbaError as error:
+                error.args = (_without_layouts(str(error)),)
+                vars(error)["msg"] = error.args[0]
+                raise
+            finally:
+                numba.config.SLP_VECTORIZE = before
+
+    def __reduce__(self) -> str:
+        return str(self.py_func.__qualname__)
+
+
+def _compile(function: F, **options: Any) -> F:
+    return function if INTERPRETED else cast(F, Compiled(function, {**_FLIGHT, **options}))
+
+
+def kernel(function: F) -> F:
+    """Compile a function that allocates nothing and is inlined into its compiled callers."""
+    return _compile(function, forceinline=True)
+
+
+def entry(function: F) -> F:
+    """Like `kernel`, but not forced inline: for task steps and for large or rarely run routines."""
+    return _compile(function)
+
+
+def host_function(function: F) -> F:
+    """Compile ground-side code, which may allocate. It can never be part of a flight load."""
+    return _compile(function, _nrt=True)
+
+
+def compiled_as(interpreted: Callable[..., Any]) -> Callable[[F], F]:
+    """Give a Python function its compiled form: the decorated function maps argument types to code."""
+    options = {"_nrt": False, "error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
+    return cast(Callable[[F], F], overload(interpreted, jit_options=options, strict=False))
+
+
+def primitive(generator: Callable[..., Any]) -> Any:
+    """An operation written in LLVM IR: `numba.extending.intrinsic`, in a form that mypy accepts."""
+    return intrinsic(generator)
+
+
+def shape(array: Any) -> tuple[int, ...]:
+    """An array's shape. For a record's field it is a compile-time constant, so loops unroll."""
+    return cast(tuple[int, ...], array.shape)
+
+
+@primitive
+def _shape_of(context: Any, array: Any) -> Any:
+    result = containers.UniTuple(types.intp, array.ndim)
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if isinstance(array, types.NestedArray):
+            return target.get_constant_generic(builder, result, array.shape)
+        return target.make_array(array)(target, builder, arguments[0]).shape
+
+    return result(array), generate
+
+
+@compiled_as(shape)
+def _compiled_shape(array: Any) -> Any:
+    return lambda array: _shape_of(array)

@@ -1,0 +1,85 @@
+"""The two steps of a square-root multiplicative extended Kalman filter.
+
+The error state is (attitude error in body axes, three rate states), with P = root root'.
+"""
+
+import math
+
+from flightsw.jit import kernel
+from flightsw.kernels.linalg import fill, store_matrix
+from flightsw.kernels.quaternion import attitude_matrix, from_rotation_vector, rate_jacobian
+from flightsw.kernels.square_root import apply_row, triangularise
+from flightsw.kernels.status import GATED, NOT_FINITE, OK
+from flightsw.kernels.vector import Values
+from flightsw.records import Array, Record, record
+
+MEKF_SCRATCH = record(
+    wide=("f8", 6, 12),
+    saved=("f8", 6, 6),
+    work=("f8", 2, 6),
+    correction=("f8", 6),
+    innovation=("f8", 3),
+    variance=("f8", 3),
+    square="f8",
+)
+
+
+@kernel
+def mekf_predict(
+    root: Array, turned: Values, dt: float, sign: float, noise: Values, walk: float, scratch: Record
+) -> None:
+    """Carry `root` (6, 6) over `dt`, in which the body turned by the rotation vector `turned`.
+
+    `sign` is -1 if the rate states are a gyro's bias, and +1 if they are the rate itself. `noise` (3)
+    is the squared angle random walk on each axis, and `walk` the rate states' random walk.
+    """
+    wide = scratch.wide
+    rotation = attitude_matrix(from_rotation_vector(turned))
+    coupling = rate_jacobian(turned)
+    # An upper triangular root of the exact process noise, which needs no division.
+    rate_noise = walk * math.sqrt(dt)
+    spread = rate_noise * rate_noise * dt * dt / 12.0
+    for i in range(3):
+        for j in range(6):
+            carried = rotation[i][0] * root[0, j] + rotation[i][1] * root[1, j] + rotation[i][2] * root[2, j]
+            driven = coupling[i][0] * root[3, j] + coupling[i][1] * root[4, j] + coupling[i][2] * root[5, j]
+            wide[i, j] = carried + sign * dt * driven
+            wide[3 + i, j] = root[3 + i, j]
+            wide[i, 6 + j] = wide[3 + i, 6 + j] = 0.0
+        wide[i, 6 + i] = math.sqrt(noise[i] * dt + spread)
+        wide[i, 9 + i] = 0.5 * sign * dt * rate_noise
+        wide[3 + i, 9 + i] = rate_noise
+    triangularise(root, wide)
+
+
+@kernel
+def mekf_update(root: Array, rows: Array, residual: Array, variance: Array, gate: float, scratch: Record) -> int:
+    """Three Potter steps with `rows` (3, 3) on the attitude error, used or refused together.
+
+    Leaves the error state in `scratch.correction`, each step's innovation and variance beside it,
+    and their normalised square in `scratch.square`. Returns OK; or GATED (over `gate` sigma) or
+    NOT_FINITE, with `root` as it was.
+    """
+    x, work = scratch.correction, scratch.work
+    store_matrix(scratch.saved, root)
+    fill(x, 0.0)
+    square = 0.0
+    for axis in range(3):
+        a, b, c = rows[axis, 0], rows[axis, 1], rows[axis, 2]
+        total = variance[axis]
+        for j in range(6):
+            work[0, j] = a * root[0, j] + b * root[1, j] + c * root[2, j]
+            total += work[0, j] * work[0, j]
+        innovation = residual[axis] - (a * x[0] + b * x[1] + c * x[2])
+        apply_row(root, work, variance[axis], total, 1.0)
+        weighted = innovation / total
+        for i in range(6):
+            x[i] += work[1, i] * weighted
+        square += innovation * weighted
+        scratch.innovation[axis] = innovation
+        scratch.variance[axis] = total
+    scratch.square = square
+    if square <= gate * gate:
+        return OK
+    store_matrix(root, scratch.saved)
+    return GATED if math.isfinite(square) else NOT_FINITE
