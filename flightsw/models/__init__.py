@@ -1,0 +1,1 @@
+"""The flight computer's picture of the world. Ground truth never uses it."""

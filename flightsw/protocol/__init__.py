@@ -1,0 +1,1 @@
+"""The packets on the link, and their codecs."""
