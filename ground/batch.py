@@ -1,0 +1,25 @@
+"""One piece of a run, as everything that watches the run sees it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from flightsw.records import Array
+from ground.readings import Channel
+from ground.tables import Table
+
+
+@dataclass(frozen=True)
+class Batch:
+    traffic: bytes
+    """Each frame as it was consumed, then its reply."""
+    packets: Mapping[str, Array]
+    """The same, as a structured array for each kind of packet."""
+    channels: Mapping[str, Channel]
+    estimates: Table
+    truth: Table
+    errors: Table
+
+
+class Observer(Protocol):
+    def add(self, batch: Batch) -> None: ...

@@ -1,0 +1,1 @@
+"""Sensor logs: reading them, flying them and writing them."""

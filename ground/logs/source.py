@@ -1,0 +1,41 @@
+"""A sensor log as a source of frames."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ground.errors import InputError
+from ground.logs.reader import SensorLog
+from ground.readings import Segment, frame_batches, frame_of
+from ground.scenario import Scenario
+from ground.scenario.schema import MAX_FRAMES
+
+
+class LogSource:
+    """Frames run from the epoch to the last reading, but a gap over `flight.max_gap` takes one tick."""
+
+    def __init__(self, log: SensorLog, scenario: Scenario) -> None:
+        self._log = log
+        self._batch = scenario.link.batch
+        self._period_ns = period_ns = scenario.flight.period_ns
+        busy = np.unique(np.concatenate([[0], *(frame_of(c.time_ns, period_ns) for c in log.channels.values())]))
+        gaps = np.flatnonzero(np.diff(busy) * period_ns > scenario.flight.max_gap_ns)
+        self._spans = list(zip(busy[np.append(0, gaps + 1)].tolist(), busy[np.append(gaps, -1)].tolist(), strict=True))
+        if self._spans[0] == (0, 0) and min(channel.time_ns[0] for channel in log.channels.values()) > 0:
+            del self._spans[0]
+        self.frame_count = sum(last - first + 1 for first, last in self._spans)
+        if self.frame_count > MAX_FRAMES:
+            raise InputError(
+                f"the logs span {self.frame_count:,} frames, and the limit is {MAX_FRAMES:,}: "
+                "lengthen flight.period or shorten flight.max_gap"
+            )
+
+    def segments(self) -> Iterator[Segment]:
+        for first, last in self._spans:
+            for frames in frame_batches(first, last, self._batch):
+                after_ns, until_ns = (frames[0] - 1) * self._period_ns, frames[-1] * self._period_ns
+                yield Segment(frames, {name: c.between(after_ns, until_ns) for name, c in self._log.channels.items()})
+
+    def findings(self) -> dict[str, Any]:
+        return {**self._log.findings, "gaps": len(self._spans) - 1}

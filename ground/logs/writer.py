@@ -1,0 +1,48 @@
+"""Write readings as a sensor log that `estimate` accepts."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from flightsw.sensors import Sensor, VectorSensor
+from ground.readings import Channel, reference_columns, value_columns
+from ground.tables import csv_header, csv_rows, spread
+
+
+class LogWriter:
+    """The first piece fixes the columns: a sensor gets reference columns if its channel has references."""
+
+    def __init__(self, sensors: Mapping[str, Sensor]) -> None:
+        self._sensors = sensors
+        self._columns: list[str] = []
+
+    def text(self, channels: Mapping[str, Channel]) -> bytes:
+        header = b""
+        if not self._columns:
+            for name, sensor in self._sensors.items():
+                self._columns += value_columns(name, sensor)
+                if isinstance(sensor, VectorSensor) and name in channels and channels[name].references is not None:
+                    self._columns += reference_columns(name)
+            header = csv_header(self._columns)
+        if not any(channels.values()):
+            return header
+        # A row is a time and a rank, because one sensor may have several readings at one time.
+        keys = [np.column_stack([c.time_ns, _ranks(c.time_ns)]) for c in channels.values()]
+        rows, row_of = np.unique(np.concatenate(keys), axis=0, return_inverse=True)
+        table = {"time_ns": rows[:, 0]}
+        places = np.split(row_of.ravel(), np.cumsum([len(key) for key in keys]))
+        for (name, channel), place in zip(channels.items(), places, strict=False):
+            columns = spread(value_columns(name, self._sensors[name]), channel.values)
+            if channel.references is not None:
+                columns |= spread(reference_columns(name), channel.references)
+            for column, values in columns.items():
+                table[column] = np.full(len(rows), np.nan)
+                table[column][place] = values
+        return header + csv_rows(table, self._columns, integers=("slit", "star"))
+
+
+def _ranks(times: np.ndarray) -> np.ndarray:
+    order = np.argsort(times, kind="stable")
+    ranks = np.empty(len(times), np.int64)
+    ranks[order] = np.arange(len(times)) - np.searchsorted(times[order], times[order])
+    return ranks

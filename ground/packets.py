@@ -1,0 +1,111 @@
+"""Packets on the ground: one at a time, and whole streams as arrays."""
+
+import binascii
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flightsw.jit import entry
+from flightsw.protocol.codec import packet_apid, packet_size
+from flightsw.protocol.definition import (
+    CRC_BYTES,
+    FIELD_TYPES,
+    OVERHEAD_BYTES,
+    PRIMARY_BYTES,
+    SECONDARY_HEADER_FLAG,
+    SEQUENCE_MASK,
+    TELECOMMAND_FLAG,
+    UNSEGMENTED,
+    Packet,
+)
+from flightsw.records import Array
+
+_CRC = struct.Struct(">H")
+_STRUCT_CODES = dict(zip(FIELD_TYPES, "BHIhiqfd", strict=True))
+
+
+def identity_word(packet: Packet) -> int:
+    return packet.apid | SECONDARY_HEADER_FLAG | (TELECOMMAND_FLAG if packet.uplink else 0)
+
+
+def with_crc(unsealed: bytes) -> bytes:
+    return unsealed + _CRC.pack(binascii.crc_hqx(unsealed, 0xFFFF))
+
+
+def body_struct(packet: Packet) -> struct.Struct:
+    """The time and the fields of a packet whose fields are all single numbers."""
+    return struct.Struct(">q" + "".join(_STRUCT_CODES[field.type] for field in packet.fields))
+
+
+def packet_rows(packet: Packet, time_ns: Any, **fields: Any) -> Array:
+    """One packet for each time, as a structured array, still without sequence counts and CRCs."""
+    rows = np.zeros(np.size(time_ns), packet.wire)
+    rows["_identity"] = identity_word(packet)
+    rows["_length"] = packet.size - PRIMARY_BYTES - 1
+    rows["time_ns"] = time_ns
+    for name, value in fields.items():
+        if isinstance(value, str):
+            room = rows[name].shape[1]
+            value = np.frombuffer(value.encode()[:room].ljust(room, b"\0"), np.uint8)
+        rows[name] = value
+    return rows
+
+
+def encode(packet: Packet, time_ns: int = 0, sequence: int = 0, **fields: Any) -> bytes:
+    """One whole packet. Fields left out are zero."""
+    rows = packet_rows(packet, time_ns, **fields)
+    rows["_sequence"] = UNSEGMENTED | sequence & SEQUENCE_MASK
+    return with_crc(rows.tobytes()[:-CRC_BYTES])
+
+
+def decode(packet: Packet, data: bytes) -> dict[str, Any]:
+    """The time and fields of the packet at the end of `data`, as plain Python values."""
+    row = np.frombuffer(data[-packet.size :], packet.wire)[0]
+    values: dict[str, Any] = {"time_ns": int(row["time_ns"])}
+    for field in packet.fields:
+        value = row[field.name]
+        values[field.name] = bytes(value).rstrip(b"\0").decode(errors="replace") if field.text else value.tolist()
+    return values
+
+
+@entry
+def _index(data: Array, starts: Array, apids: Array, sizes: Array) -> int:
+    count = at = 0
+    while at + PRIMARY_BYTES <= len(data) and count < len(starts):
+        size = packet_size(data, at)
+        if at + size > len(data):
+            break
+        starts[count], apids[count], sizes[count] = at, packet_apid(data, at), size
+        count += 1
+        at += size
+    return count
+
+
+def index_packets(data: Array) -> tuple[Array, Array, Array]:
+    """The start, APID and size of each whole packet in a stream of ours. CRCs are not checked."""
+    starts, apids, sizes = np.empty((3, len(data) // OVERHEAD_BYTES), np.int64)
+    count = _index(data, starts, apids, sizes)
+    return starts[:count], apids[:count], sizes[:count]
+
+
+def read_only_bytes(content: Any) -> Array:
+    """A view that has one type whatever the buffer, so that compiled code needs one specialisation."""
+    data = np.frombuffer(content, np.uint8)
+    data.flags.writeable = False
+    return data
+
+
+def split_packets(stream: bytes, packets: Mapping[int, Packet]) -> dict[str, Array]:
+    """A structured array for each kind of packet, by name; empty for kinds that do not occur."""
+    data = read_only_bytes(stream)
+    starts, apids, sizes = index_packets(data)
+    found = {packet.name: np.zeros(0, packet.wire) for packet in packets.values()}
+    for apid in np.flatnonzero(np.bincount(apids)):
+        if packet := packets.get(int(apid)):
+            chosen = starts[(apids == apid) & (sizes == packet.size)]
+            if len(chosen):
+                windows = np.lib.stride_tricks.sliding_window_view(data, packet.size)
+                found[packet.name] = windows[chosen].view(packet.wire)[:, 0]
+    return found

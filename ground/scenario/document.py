@@ -1,0 +1,132 @@
+"""A scenario as nested dictionaries: files, `extends`, units in key names, and overrides."""
+
+import math
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, Final, TypeAlias
+
+from ground.errors import InputError, unknown
+from ground.files import read_text
+
+Document: TypeAlias = dict[str, Any]
+
+MAX_EXTENDS: Final = 16
+_BUILT_IN = Path(__file__).parent / "built_in"
+# A key with one of these endings sets the key without it, in SI units.
+UNIT_SUFFIXES: Final = {
+    "_deg_per_h": math.radians(1) / 3600,
+    "_deg_per_s": math.radians(1),
+    "_arcsec": math.radians(1) / 3600,
+    "_deg": math.radians(1),
+}
+# Choosing another of these changes which keys the table may have, so nothing is inherited.
+_KINDS = ("kind", "type", "world")
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+
+
+def built_in_text(name: str) -> str:
+    if name not in built_in_names():
+        raise unknown("built-in scenario", name, built_in_names())
+    return read_text(_BUILT_IN / f"{name}.toml")
+
+
+def read_document(source: str | os.PathLike[str], beside: Path | None = None, chain: tuple[Path, ...] = ()) -> Document:
+    """A built-in name or a file, with all that it extends merged in."""
+    path = _locate(os.fspath(source), beside)
+    if path.resolve() in chain:
+        raise InputError(f"{path} extends itself, by way of {chain[-1]}")
+    if len(chain) > MAX_EXTENDS:
+        raise InputError(f"{path}: scenarios may extend each other at most {MAX_EXTENDS} deep")
+    try:
+        document: Document = normalise(tomllib.loads(read_text(path)), path.parent)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    document.setdefault("name", path.stem)
+    base = document.pop("extends", None)
+    if base is None:
+        return document
+    if not isinstance(base, str):
+        raise InputError(f"{path}: extends must name a built-in scenario or a file, not {base!r}")
+    return merge(read_document(base, path.parent, (*chain, path.resolve())), {"description": "", **document})
+
+
+def _locate(source: str, beside: Path | None) -> Path:
+    if source in built_in_names():
+        return _BUILT_IN / f"{source}.toml"
+    path = Path(source) if beside is None else beside / source
+    if not path.exists() and not path.suffix and os.sep not in source:
+        raise unknown("scenario", source, built_in_names())
+    return path
+
+
+def normalise(value: Any, folder: Path, where: str = "") -> Any:
+    """Convert keys that name a unit to SI, and make the paths under `*_file` keys absolute."""
+    if isinstance(value, list):
+        return [normalise(item, folder, where) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{where.rstrip('.')} must be a finite number, not {value}")
+    if not isinstance(value, dict):
+        return value
+    result: Document = {}
+    for key, item in value.items():
+        name, item = _in_si(key, normalise(item, folder, f"{where}{key}."))
+        if name in result:
+            raise InputError(f"{where}{name} is given twice, in different units")
+        result[name] = str((folder / item).absolute()) if name.endswith("_file") and isinstance(item, str) else item
+    return result
+
+
+def _in_si(key: str, value: Any) -> tuple[str, Any]:
+    numbers = value if isinstance(value, list) else [value]
+    if all(type(number) in (int, float) for number in numbers):
+        for suffix, factor in UNIT_SUFFIXES.items():
+            if key.endswith(suffix):
+                scaled = [number * factor for number in numbers]
+                return key.removesuffix(suffix), scaled if isinstance(value, list) else scaled[0]
+    return key, value
+
+
+def merge(base: Document, changes: Document) -> Document:
+    """Tables merge key by key, and anything else replaces. `false` in place of a table removes it."""
+    if any(key in base and key in changes and base[key] != changes[key] for key in _KINDS):
+        return changes
+    merged = dict(base)
+    for key, value in changes.items():
+        if isinstance(base.get(key), dict) and value is False:
+            del merged[key]
+        elif isinstance(base.get(key), dict) and isinstance(value, dict):
+            merged[key] = merge(base[key], value)
+        else:
+            merged[key] = value
+    return merged
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line. A value that is not TOML is taken as a string."""
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, not {setting!r}")
+    try:
+        return key.strip(), tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return key.strip(), text.strip()
+
+
+def override(document: Document, key: str, value: Any) -> Document:
+    """The document with one dotted key changed."""
+    for part in reversed(key.split(".")):
+        value = {part: _plain(value)}
+    return merge(document, normalise(value, Path.cwd()))
+
+
+def _plain(value: Any) -> Any:
+    """Tuples, paths and NumPy values as TOML would give them."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()

@@ -1,0 +1,152 @@
+"""From a scenario's name or file to a validated `Scenario`."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC, date, datetime
+from typing import Any
+
+from flightsw import registry
+from flightsw.sensors import KINDS, Sensor
+from flightsw.task import Recipe, Schedule, Slot
+from ground.errors import InputError, unknown
+from ground.plugins import Plugins, load_plugins
+from ground.readings import reference_columns, value_columns
+from ground.scenario.convert import choose, convert, table_at
+from ground.scenario.dispersions import disperse
+from ground.scenario.document import Document, override, read_document
+from ground.scenario.schema import SCENARIO_FORMAT, Plain, Scenario, Truth
+from ground.worlds import WORLDS, world_module
+
+_OPEN_TABLES = ("sensors", "model", "estimators", "tasks", "truth")
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,31}")
+
+
+def load_scenario(
+    source: str | os.PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    estimator: str | None = None,
+    seed: int | None = None,
+    plugins: Sequence[str | os.PathLike[str]] = (),
+) -> Scenario:
+    """Read a built-in scenario or a TOML file. `settings` maps dotted keys to values, as `--set` does.
+
+    Raises `InputError`, with a message for the user, if anything in it is wrong.
+    """
+    loaded = load_plugins(plugins)
+    return scenario_from(_changed(_with_plugins(read_document(source), loaded), settings, estimator, seed), loaded)
+
+
+def vary(
+    scenario: Scenario,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    estimator: str | None = None,
+    seed: int | None = None,
+) -> Scenario:
+    """The scenario as `load_scenario` would have given it with these further changes."""
+    return scenario_from(_changed(scenario.origin, settings, estimator, seed), scenario.plugins)
+
+
+def _changed(
+    document: Document, settings: Mapping[str, Any] | None, estimator: str | None, seed: int | None
+) -> Document:
+    chosen = {"flight.estimator": estimator, "seed": seed}
+    for key, value in {**(settings or {}), **{k: v for k, v in chosen.items() if v is not None}}.items():
+        document = override(document, key, value)
+    return document
+
+
+def _with_plugins(document: Document, plugins: Plugins) -> Document:
+    """A plug-in that the scenario does not mention is added, and such an estimator becomes the main one."""
+    for where, recipes in (("tasks", plugins.tasks), ("estimators", plugins.estimators)):
+        tables = table_at(document.get(where, {}), where)
+        mentioned = [table_at(table, f"{where}.{name}").get("type", name) for name, table in tables.items()]
+        for name in reversed([name for name in recipes if name not in mentioned]):
+            document = override(document, f"{where}.{name}.type", name)
+            if where == "estimators":
+                document = override(document, "flight.estimator", name)
+    return document
+
+
+def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
+    """Validate a document."""
+    document, recipes = disperse(origin), {**plugins.estimators, **plugins.tasks}
+    if document.get("format", SCENARIO_FORMAT) != SCENARIO_FORMAT:
+        raise InputError(f"the scenario has format {document['format']!r}, and this release reads {SCENARIO_FORMAT}")
+    known = [*(field.name for field in dataclasses.fields(Plain)), *_OPEN_TABLES, "extends", "dispersions"]
+    for key in document:
+        if key not in known:
+            raise unknown("scenario key", key, known)
+    tables = {key: table_at(document.get(key, {}), key) for key in (*_OPEN_TABLES, "flight")}
+    estimators = _slots(tables["estimators"], "estimators", recipes)
+    tasks = _slots(tables["tasks"], "tasks", recipes)
+    for name in estimators.keys() & tasks.keys():
+        raise InputError(f"{name!r} names both an estimator and a task")
+    if not estimators and "estimator" not in tables["flight"]:
+        raise InputError("the scenario has no estimator: add a table such as [estimators.mekf]")
+    fixed = {key: value for key, value in document.items() if key not in _OPEN_TABLES}
+    fixed["flight"] = {"estimator": next(iter(estimators), ""), **tables["flight"]}
+    if type(epoch := fixed.get("epoch")) is date:
+        fixed["epoch"] = datetime(epoch.year, epoch.month, epoch.day, tzinfo=UTC)
+    plain = convert(fixed, Plain, "")
+    for name in (plain.flight.estimator, *plain.flight.standby):
+        if name not in estimators:
+            raise unknown("estimator", name, estimators)
+    scenario = Scenario(
+        **vars(plain),
+        sensors=_sensors(tables["sensors"]),
+        model=_model(document, [estimators[plain.flight.estimator], *estimators.values(), *tasks.values()]),
+        estimators=estimators,
+        tasks=tasks,
+        truth=_truth(tables["truth"]) if "truth" in document else None,
+        plugins=plugins,
+        origin=origin,
+    )
+    _ = scenario.load  # A load that cannot boot is refused now, before anything has started.
+    return scenario
+
+
+def _check_name(name: str, where: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise InputError(f"{where}: {name!r} must be up to 32 letters, digits, _ or -, starting with a letter")
+
+
+def _sensors(tables: Document) -> dict[str, Sensor]:
+    sensors: dict[str, Sensor] = {}
+    owners = {"t": "time"}
+    for name, value in tables.items():
+        _check_name(name, "sensors")
+        table = table_at(value, f"sensors.{name}")
+        sensors[name] = convert(table, choose(table, "kind", KINDS, f"sensors.{name}")[1], f"sensors.{name}")
+        for column in (*value_columns(name, sensors[name]), *reference_columns(name)):
+            if owners.setdefault(column.lower(), name) != name:
+                raise InputError(f"sensors.{name} and {owners[column.lower()]} would share the log column {column}")
+    return sensors
+
+
+def _slots(tables: Document, where: str, recipes: Mapping[str, Recipe]) -> dict[str, Slot]:
+    slots = {}
+    for name, value in tables.items():
+        _check_name(name, where)
+        place = f"{where}.{name}"
+        table = table_at(value, place)
+        kind, _ = choose(table, "type", {**registry.BUILT_IN, **recipes}, place, default=name)
+        recipe = recipes.get(kind) or registry.built_in(kind)
+        schedule = convert(table.pop("schedule", {}), Schedule, f"{place}.schedule")
+        slots[name] = Slot(kind, recipe, convert(table, recipe.options, place), schedule)
+    return slots
+
+
+def _model(document: Document, slots: list[Slot]) -> Any:
+    kind = next((slot.recipe.model for slot in slots if slot.recipe.model), None)
+    if kind is None and "model" in document:
+        raise InputError("none of the scenario's estimators takes a [model] table")
+    return kind and convert(document.get("model", {}), kind, "model")
+
+
+def _truth(table: Document) -> Truth:
+    world, _ = choose(table, "world", dict.fromkeys(WORLDS), "truth")
+    return Truth(world, convert(table, world_module(world).Options, "truth"))

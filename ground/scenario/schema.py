@@ -1,0 +1,121 @@
+"""What a scenario holds."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any, Final
+
+import tomli_w
+
+from flightsw.checks import LoadError, not_negative, positive, within
+from flightsw.load import Load
+from flightsw.sensors import KINDS, Sensor
+from flightsw.task import Flight, Slot, Vehicle
+from ground.errors import InputError
+from ground.logs.format import LogFormat
+from ground.plugins import Plugins
+from ground.scenario.convert import to_table
+from ground.scenario.document import Document
+
+SCENARIO_FORMAT: Final = 1
+J2000: Final = datetime(2000, 1, 1, 12, tzinfo=UTC)
+MAX_FRAMES: Final = 1_000_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkSettings:
+    """`timeout` is seconds of silence. The ground looks at telemetry, and plans uplinks, every `batch` frames."""
+
+    timeout: float = 10.0
+    batch: int = 2048
+
+    def __post_init__(self) -> None:
+        within(self, "timeout", 0.01, 86_400)
+        within(self, "batch", 1, 100_000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreSettings:
+    """Errors count from `start` seconds on."""
+
+    start: float = 0.0
+
+    def __post_init__(self) -> None:
+        within(self, "start", 0, 4e9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plain:
+    """The keys and tables whose shape is fixed."""
+
+    format: int = SCENARIO_FORMAT
+    name: str
+    description: str = ""
+    epoch: datetime = J2000
+    duration: float | None = None
+    seed: int = 0
+    flight: Flight
+    link: LinkSettings = field(default_factory=LinkSettings)
+    score: ScoreSettings = field(default_factory=ScoreSettings)
+    log: LogFormat = field(default_factory=LogFormat)
+
+    def __post_init__(self) -> None:
+        positive(self, "duration")
+        not_negative(self, "seed")
+        within(self, "duration", 0, min(MAX_FRAMES * self.flight.period, 4e9))
+        if self.epoch.tzinfo is None:
+            object.__setattr__(self, "epoch", self.epoch.replace(tzinfo=UTC))
+
+
+@dataclass(frozen=True)
+class Truth:
+    world: str
+    options: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Plain):
+    """A validated scenario. Make one with `load_scenario`."""
+
+    sensors: Mapping[str, Sensor]
+    model: Any
+    estimators: Mapping[str, Slot]
+    tasks: Mapping[str, Slot]
+    truth: Truth | None
+    plugins: Plugins
+    origin: Document
+    """What it was made from, before any dispersions were drawn."""
+
+    @cached_property
+    def load(self) -> Load:
+        epoch = (self.epoch - J2000).total_seconds()
+        vehicle = Vehicle(flight=self.flight, sensors=self.sensors, epoch=epoch, model=self.model)
+        try:
+            return Load(vehicle, self.estimators, self.tasks)
+        except LoadError as error:
+            raise InputError(str(error)) from error
+
+    def document(self) -> Document:
+        """Every setting, defaults included, in SI units."""
+        kinds = {kind: name for name, kind in KINDS.items()}
+        document: Document = to_table({f.name: getattr(self, f.name) for f in dataclasses.fields(Plain)})
+        tasks = {name: slot for name, slot in self.load.slots.items() if name not in self.estimators}
+        tables: Document = to_table(
+            {
+                "sensors": {name: {"kind": kinds[type(s)], **to_table(s)} for name, s in self.sensors.items()},
+                "model": self.model,
+                "estimators": {name: _slot_table(slot) for name, slot in self.estimators.items()},
+                "tasks": {name: _slot_table(slot) for name, slot in tasks.items()},
+                "truth": self.truth and {"world": self.truth.world, **to_table(self.truth.options)},
+            }
+        )
+        return document | tables
+
+    def toml(self) -> str:
+        return tomli_w.dumps(self.document())
+
+
+def _slot_table(slot: Slot) -> Document:
+    return {"type": slot.type, **to_table(slot.options), "schedule": slot.schedule}

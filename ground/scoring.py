@@ -1,0 +1,131 @@
+"""Running totals over a run, in flat memory, and the summary that they make."""
+
+import math
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+
+from flightsw.protocol.codes import Event, Outcome, Reason
+from flightsw.records import Array
+from flightsw.task import NANOSECONDS
+from ground.batch import Batch
+from ground.scenario import Scenario
+from ground.tables import Table, length
+
+MAX_LISTED_EVENTS = 1000
+
+
+def code_name(codes: type[Event | Reason | Outcome], value: int) -> str:
+    """The lower-case name of a code; its number if an upset or a later version made it."""
+    return codes(value).name.lower() if value in set(codes) else str(value)
+
+
+class Moments:
+    """Mean, root mean square, worst and last of a series, skipping NaN."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._sum = self._squares = self._worst = self._last = 0.0
+
+    def add(self, values: Array) -> None:
+        values = values[np.isfinite(values)].astype(float)
+        if len(values):
+            self.count += len(values)
+            self._sum += float(values.sum())
+            with np.errstate(over="ignore"):
+                self._squares += float(np.square(values).sum())
+            self._worst = max(self._worst, float(np.abs(values).max()))
+            self._last = float(values[-1])
+
+    @property
+    def mean(self) -> float:
+        return self._sum / self.count
+
+    def error(self) -> dict[str, float]:
+        return {"rms": math.sqrt(self._squares / self.count), "worst": self._worst, "final": self._last}
+
+
+class Score:
+    """An observer that totals errors from `score.start` on, and everything else from the first frame."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._start_ns = round(scenario.score.start * NANOSECONDS)
+        self._errors: defaultdict[str, Moments] = defaultdict(Moments)
+        self._ratios: defaultdict[str, Moments] = defaultdict(Moments)
+        self._readings: dict[str, Counter[str]] = {name: Counter() for name in scenario.sensors}
+        self._events: list[dict[str, Any]] = []
+        self._event_counts: dict[str, int] = {}
+        self._totals: Counter[str] = Counter()
+        self._final: dict[str, float] = {}
+
+    def add(self, batch: Batch) -> None:
+        done = batch.packets["done"]
+        self._totals.update(
+            frames=len(done), estimates=length(batch.estimates), rejected_packets=int(done["rejected"].sum())
+        )
+        if length(batch.estimates):
+            self._final = _last_row(batch.estimates)
+        scored = batch.errors["time_ns"] >= self._start_ns
+        for name, column in batch.errors.items():
+            if name != "time_ns":
+                self._errors[name].add(column[scored])
+        self._add_readings(batch)
+        self._add_events(batch)
+
+    def _add_readings(self, batch: Batch) -> None:
+        innovations = batch.packets["innovation"]
+        for position, (name, counts) in enumerate(self._readings.items()):
+            counts["sent"] += len(batch.channels.get(name, ()))
+            rows = innovations[innovations["sensor"] == position]
+            for outcome, count in enumerate(np.bincount(rows["outcome"]).tolist()):
+                if count:
+                    counts[code_name(Outcome, outcome)] += count
+            tested = (rows["outcome"] == Outcome.USED) & (rows["freedom"] > 0) & (rows["time_ns"] >= self._start_ns)
+            self._ratios[name].add(rows["ratio"][tested])
+
+    def _add_events(self, batch: Batch) -> None:
+        tasks = dict(enumerate(self._scenario.load.tasks))
+        for row in batch.packets["event"]:
+            code = code_name(Event, int(row["code"]))
+            self._event_counts[code] = max(self._event_counts.get(code, 0), int(row["occurrences"]))
+            if len(self._events) < MAX_LISTED_EVENTS:
+                self._events.append(
+                    {
+                        "t": int(row["time_ns"]) / NANOSECONDS,
+                        "event": code,
+                        "reason": code_name(Reason, int(row["reason"])),
+                        "task": tasks.get(int(row["task"]), str(row["task"])),
+                        "value": float(row["value"]),
+                    }
+                )
+        for row in batch.packets["housekeeping"][-1:]:
+            self._event_counts |= {code_name(Event, i): int(n) for i, n in enumerate(row["events"]) if n}
+
+    def _sensor_summary(self, name: str) -> dict[str, Any]:
+        counts = self._readings[name]
+        outcomes = {outcome: count for outcome, count in counts.items() if outcome not in ("sent", "used")}
+        summary: dict[str, Any] = {"sent": counts["sent"]}
+        # Gyros and actuators drive the model and have no innovations, so they get no verdicts.
+        if outcomes or counts["used"]:
+            summary |= {"used": counts["used"], "rejected": sum(outcomes.values()), "reasons": outcomes}
+        if self._ratios[name].count:
+            summary["innovation_ratio"] = self._ratios[name].mean
+        return summary
+
+    def summary(self) -> dict[str, Any]:
+        errors = {name: moments for name, moments in self._errors.items() if moments.count}
+        nees, states = errors.pop("nees", None), errors.pop("nees_states", None)
+        summary: dict[str, Any] = {name: self._totals[name] for name in ("frames", "estimates", "rejected_packets")}
+        summary |= {"final": self._final, "scored_from": self._scenario.score.start}
+        summary["errors"] = {name: moments.error() for name, moments in errors.items()}
+        if nees and states:
+            summary["nees"] = {"mean": nees.mean, "final": nees.error()["final"], "states": round(states.mean)}
+        summary["sensors"] = {name: self._sensor_summary(name) for name in self._readings}
+        return summary | {"event_counts": self._event_counts, "events": self._events}
+
+
+def _last_row(table: Table) -> dict[str, float]:
+    row = {name: float(column[-1]) for name, column in table.items() if np.isfinite(column[-1])}
+    return {"t": row.pop("time_ns") / NANOSECONDS, **row}
