@@ -1,0 +1,16 @@
+"""What joins the ground to the flight computer: links, runs, recordings and the command line."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hil.api import Result, boot, estimate, run
+
+__all__ = ["Result", "boot", "estimate", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    # Numba takes half a second to import, which `flightsw --help` must not pay.
+    if name in __all__:
+        return getattr(importlib.import_module("hil.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

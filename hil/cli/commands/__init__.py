@@ -1,0 +1,1 @@
+"""One subcommand to a module, under the name `command`."""

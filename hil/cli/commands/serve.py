@@ -1,0 +1,37 @@
+import contextlib
+from typing import TYPE_CHECKING
+
+import click
+
+from ground.errors import RunError
+from hil.cli.options import scenario_argument
+
+if TYPE_CHECKING:
+    from ground.scenario import Scenario
+
+
+@click.command("serve")
+@scenario_argument
+@click.option("--listen", metavar="URL", required=True, help="udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE.")
+@click.option("--allow", metavar="HOST", multiple=True, help="Who may connect. Needed to listen beyond loopback.")
+@click.option("--once", is_flag=True, help="Exit after the first peer, in place of listening again.")
+def command(scenario: "Scenario", listen: str, allow: tuple[str, ...], once: bool) -> None:
+    """Run the flight computer alone, for a simulator or a bench to drive."""
+    from hil.link.address import parse_address
+    from hil.link.flight_end import Server
+
+    def say(line: str) -> None:
+        click.echo(line, err=True)
+
+    server = Server(scenario.load, parse_address(listen), scenario.link.timeout, say, allow)
+    with contextlib.closing(server), contextlib.suppress(KeyboardInterrupt):
+        click.echo(f"listening on {server.address}")
+        while True:
+            try:
+                server.serve_one()
+            except RunError as error:
+                if once:
+                    raise
+                say(f"{error}; listening again")
+            if once:
+                return

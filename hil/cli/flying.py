@@ -1,0 +1,38 @@
+"""What `run` and `estimate` share."""
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from ground.describe import describe
+from ground.readings import Plant, Source
+from ground.scenario import Scenario
+from hil.cli.options import Output
+from hil.cli.progress import Progress
+from hil.recorder import Recorder
+from hil.runner import Route, RunFailed, fly
+
+
+def fly_and_show(
+    scenario: Scenario,
+    make_source: Callable[[Scenario], Source | Plant],
+    route: Route,
+    output: Output,
+    logs: tuple[object, ...] = (),
+) -> None:
+    folder = output.folder("fly", scenario.toml(), *map(Path, scenario.plugins.paths), *logs)
+    recorder = Recorder(folder, scenario, simulated=not logs) if folder else None
+    progress = Progress("frames")
+
+    def counted(scenario: Scenario) -> Source | Plant:
+        source = make_source(scenario)
+        progress.total = source.frame_count
+        return source
+
+    try:
+        with contextlib.closing(progress):
+            summary = fly(scenario, counted, route, [progress], recorder)
+    except RunFailed as failure:
+        output.show(failure.summary, describe)
+        raise
+    output.show(summary, describe)

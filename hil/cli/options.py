@@ -1,0 +1,119 @@
+"""Arguments and flags that several subcommands share."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from hil.outputs import OutputFolder
+
+Command = Callable[..., Any]
+
+
+def _set_variable(name: str) -> Callable[[click.Context, click.Parameter, bool], None]:
+    """Numba reads these once, on import, and a second process inherits them."""
+    return lambda context, parameter, wanted: os.environ.update({name: "1"} if wanted else {})
+
+
+def plugin_options(command: Command) -> Command:
+    """--plugin and the debugging flags. The command gets `plugins`."""
+    switches = {
+        "--no-jit": ("NUMBA_DISABLE_JIT", "Run the flight code uncompiled, for pdb and print."),
+        "--bounds-check": ("NUMBA_BOUNDSCHECK", "Check every array index in the flight code."),
+    }
+    for flag, (variable, text) in switches.items():
+        command = click.option(flag, is_flag=True, expose_value=False, callback=_set_variable(variable), help=text)(
+            command
+        )
+    return click.option("--plugin", "plugins", metavar="FILE", multiple=True, help="A Python file of your own tasks.")(
+        command
+    )
+
+
+def scenario_argument(command: Command) -> Command:
+    """SCENARIO, --estimator, --set, --seed and `plugin_options`. The command gets the loaded `scenario`."""
+
+    @click.argument("source", metavar="SCENARIO")
+    @click.option("--estimator", metavar="NAME", help="The main estimator, from the scenario's.")
+    @click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key of the scenario.")
+    @click.option("--seed", type=int, metavar="N", help="Seed of the simulation.")
+    @plugin_options
+    @functools.wraps(command)
+    def with_scenario(source: str, settings: tuple[str, ...], **rest: Any) -> Any:
+        from ground.scenario import load_scenario
+        from ground.scenario.document import parse_setting
+        from hil.compile_notice import announce_compilation
+
+        announce_compilation("what this scenario uses")
+        choices = {name: rest.pop(name) for name in ("estimator", "seed", "plugins")}
+        return command(scenario=load_scenario(source, dict(map(parse_setting, settings)), **choices), **rest)
+
+    return with_scenario
+
+
+logs_argument = click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where the user wants results to go."""
+
+    path: Path | None
+    overwrite: bool
+    as_json: bool
+
+    def folder(self, *inputs: object, files: tuple[str, ...] = ()) -> "OutputFolder | None":
+        """`inputs` are all that the results depend on; `files` any that are written besides the usual."""
+        from hil.outputs import OutputFolder, digest_of
+
+        return None if self.path is None else OutputFolder(self.path, digest_of(*inputs), self.overwrite, files)
+
+    def show(self, summary: dict[str, Any], describe: Callable[[dict[str, Any]], str]) -> None:
+        from hil.outputs import to_json
+
+        if self.as_json:
+            click.echo(to_json(summary))
+        else:
+            click.echo(describe(summary) + (f"\nResults are in {self.path}" if self.path else ""))
+
+
+def output_options(command: Command) -> Command:
+    """--out, --overwrite and --json. The command gets an `output`."""
+
+    @click.option("--out", metavar="DIR", type=click.Path(path_type=Path), help="Write the results here.")
+    @click.option("--overwrite", is_flag=True, help="Replace other results that are in DIR.")
+    @json_option
+    @functools.wraps(command)
+    def with_output(out: Path | None, overwrite: bool, as_json: bool, **rest: Any) -> Any:
+        return command(output=Output(out, overwrite, as_json), **rest)
+
+    return with_output
+
+
+def link_options(default: str) -> Callable[[Command], Command]:
+    """--link and --connect. The command gets a `link` for `Route`."""
+
+    def decorate(command: Command) -> Command:
+        @click.option("--link", type=click.Choice(["udp", "tcp", "direct"]), help=f"Default: {default}.")
+        @click.option("--connect", metavar="URL", help="Use a flight computer that is already serving.")
+        @functools.wraps(command)
+        def with_link(link: str | None, connect: str | None, **rest: Any) -> Any:
+            if link and connect:
+                raise click.UsageError("give either --link or --connect, not both")
+            if connect is not None:
+                from hil.link.address import parse_address
+
+                parse_address(connect)
+            # A debugger needs the flight code in the process that has the terminal.
+            usual = "direct" if os.environ.get("NUMBA_DISABLE_JIT") == "1" else default
+            return command(link=connect or link or usual, **rest)
+
+        return with_link
+
+    return decorate

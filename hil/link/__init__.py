@@ -1,0 +1,1 @@
+"""The two ends of the link, and the transports between them."""

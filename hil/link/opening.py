@@ -1,0 +1,34 @@
+"""The opening exchange, which compares protocol version and flight load."""
+
+from typing import Any
+
+from flightsw.load import Load
+from flightsw.protocol.codes import Answer
+from flightsw.protocol.packets import HELLO, PROTOCOL_VERSION, WELCOME
+from ground.packets import encode
+
+_PARTS = {"tasks_id": "tasks", "sensors_id": "sensors", "settings_id": "settings"}
+
+
+def _identity(load: Load, speed: float) -> dict[str, Any]:
+    return {"version": PROTOCOL_VERSION, "estimator": load.flight.estimator, "speed": speed, **load.identity}
+
+
+def hello(load: Load, speed: float = 0.0) -> bytes:
+    return encode(HELLO, **_identity(load, speed))
+
+
+def welcome(load: Load, answer: Answer = Answer.ACCEPTED, speed: float = 0.0) -> bytes:
+    return encode(WELCOME, answer=answer, period_ns=load.flight.period_ns, **_identity(load, speed))
+
+
+def compare(load: Load, other: dict[str, Any]) -> tuple[Answer, str]:
+    """The answer that the other end's decoded hello or welcome deserves, and what differs."""
+    if other["version"] != PROTOCOL_VERSION:
+        return Answer.WRONG_VERSION, f"it speaks protocol version {other['version']}, not {PROTOCOL_VERSION}"
+    differing = [part for key, part in _PARTS.items() if other[key] != load.identity[key]]
+    if not differing:
+        return Answer.ACCEPTED, ""
+    if other["estimator"] not in ("", load.flight.estimator):
+        return (Answer.WRONG_LOAD, f"its load has the estimator {other['estimator']!r}, not {load.flight.estimator!r}")
+    return Answer.WRONG_LOAD, f"its load has other {' and '.join(differing)}"

@@ -1,0 +1,66 @@
+"""A serial line: each message follows the CCSDS sync marker, by which the reader recovers after noise."""
+
+import contextlib
+import time
+from collections.abc import Hashable
+from typing import Final
+
+import serial
+
+from ground.errors import InputError
+from hil.link.address import Address
+from hil.link.messages import Deframer, Scanner
+
+SYNC_MARKER: Final = bytes.fromhex("1ACFFC1D")
+_READ_SLICE = 0.001
+
+
+class Connection:
+    def __init__(self, address: Address, scanner: Scanner, timeout: float) -> None:
+        try:
+            self._port = serial.Serial(address.place, address.number, timeout=_READ_SLICE, write_timeout=timeout)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot open {address}: {error}") from error
+        self._deframer = Deframer(scanner, SYNC_MARKER)
+
+    def send(self, message: bytes) -> None:
+        self._port.write(SYNC_MARKER + message)
+
+    def receive(self, timeout: float) -> bytes | None:
+        deadline = time.monotonic() + timeout
+        while (message := self._deframer.next_message()) is None:
+            waiting = self._port.in_waiting
+            if not waiting and time.monotonic() >= deadline:
+                break
+            self._deframer.feed(self._port.read(max(waiting, 1)))
+            if time.monotonic() >= deadline:
+                return self._deframer.next_message()
+        return message
+
+    def close(self) -> None:
+        self._port.close()
+
+
+class Listener:
+    """A line has one other end, so every message has the same sender."""
+
+    def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
+        self.address = address
+        self._line = Connection(address, scanner, timeout=1.0)
+
+    def receive(self, timeout: float) -> tuple[Hashable, bytes] | None:
+        message = self._line.receive(timeout)
+        return None if message is None else (self.address, message)
+
+    def send(self, sender: Hashable, message: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self._line.send(message)
+
+    def favour(self, sender: Hashable | None) -> None:
+        """There is nobody to crowd it out."""
+
+    def name(self, sender: Hashable) -> str:
+        return str(sender)
+
+    def close(self) -> None:
+        self._line.close()

@@ -1,0 +1,118 @@
+"""TCP: packets back to back, with nothing between them."""
+
+import dataclasses
+import select
+import socket
+import time
+from typing import Any
+
+from hil.link.address import Address
+from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
+
+_MOST_CALLERS = 8
+
+
+class Stream:
+    """One connected socket."""
+
+    def __init__(self, connected: socket.socket, scanner: Scanner) -> None:
+        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.socket = connected
+        self.deframer = Deframer(scanner)
+
+    def fileno(self) -> int:
+        return self.socket.fileno()
+
+    def read(self) -> None:
+        content = self.socket.recv(LARGEST_MESSAGE)
+        if not content:
+            raise ConnectionResetError("it closed the connection")
+        self.deframer.feed(content)
+
+    def close(self) -> None:
+        self.socket.close()
+
+
+class Connection(Stream):
+    def __init__(self, address: Address, scanner: Scanner, timeout: float) -> None:
+        super().__init__(socket.create_connection(address.resolve()[1][:2], timeout), scanner)
+
+    def send(self, message: bytes) -> None:
+        self.socket.sendall(message)
+
+    def receive(self, timeout: float) -> bytes | None:
+        deadline = time.monotonic() + timeout
+        while (message := self.deframer.next_message()) is None:
+            if not select.select([self.socket], [], [], max(deadline - time.monotonic(), 0))[0]:
+                break
+            self.read()
+        return message
+
+
+class Listener:
+    def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
+        family, where = address.resolve()
+        self.socket = socket.create_server(where, family=family)
+        self.socket.setblocking(False)
+        self.address = dataclasses.replace(address, number=self.socket.getsockname()[1])
+        self._scanner, self._allowed = scanner, allowed
+        self._callers: dict[Stream, str] = {}
+        self._peer: Stream | None = None
+
+    def _accept(self) -> None:
+        try:
+            connected, where = self.socket.accept()
+        except OSError:
+            return
+        if self._allowed is not None and where[0] not in self._allowed:
+            connected.close()
+            return
+        if len(self._callers) >= _MOST_CALLERS:
+            self._drop(next(caller for caller in self._callers if caller is not self._peer))
+        # A caller that does not read must never block the flight computer.
+        connected.setblocking(False)
+        self._callers[Stream(connected, self._scanner)] = str(Address("tcp", *where[:2]))
+
+    def _drop(self, caller: Stream) -> None:
+        del self._callers[caller]
+        caller.close()
+
+    def _buffered(self) -> tuple[Stream, bytes] | None:
+        for caller in sorted(self._callers, key=lambda caller: caller is not self._peer):
+            if (message := caller.deframer.next_message()) is not None:
+                return caller, message
+        return None
+
+    def receive(self, timeout: float) -> tuple[Stream, bytes | None] | None:
+        if buffered := self._buffered():
+            return buffered
+        watched: list[Stream | socket.socket] = [*self._callers, self.socket]
+        for ready in select.select(watched, [], [], timeout)[0]:
+            if not isinstance(ready, Stream):
+                self._accept()
+                continue
+            try:
+                ready.read()
+            except BlockingIOError:
+                continue
+            except OSError:
+                self._drop(ready)
+                return ready, None
+        return self._buffered()
+
+    def send(self, sender: Any, message: bytes) -> None:
+        try:
+            sender.socket.sendall(message)
+        except OSError:
+            return
+
+    def favour(self, sender: Any) -> None:
+        self._peer = sender
+
+    def name(self, sender: Any) -> str:
+        return self._callers.get(sender, "a closed connection")
+
+    def close(self) -> None:
+        for caller in list(self._callers):
+            self._drop(caller)
+        self.socket.close()

@@ -1,0 +1,57 @@
+"""What the two ends need of a transport, and how one is chosen."""
+
+import importlib
+from collections.abc import Hashable, Iterable
+from typing import Any, Protocol
+
+from ground.errors import InputError
+from hil.link.address import Address, allowed_hosts
+from hil.link.messages import Scanner
+
+
+class Connection(Protocol):
+    """The ground's side. Both methods raise OSError once the other side is known to be gone."""
+
+    def send(self, message: bytes) -> None: ...
+
+    def receive(self, timeout: float) -> bytes | None:
+        """One message, not yet checked, or None after `timeout` seconds."""
+
+    def close(self) -> None: ...
+
+
+class Listener(Protocol):
+    """The flight computer's side. It hears from any sender; the server decides which is the peer."""
+
+    address: Address
+
+    def receive(self, timeout: float) -> tuple[Hashable, bytes | None] | None:
+        """A sender and its message, which is None if it has hung up; or None after `timeout` seconds."""
+
+    def send(self, sender: Hashable, message: bytes) -> None:
+        """Best effort: a peer that cannot be reached shows as silence."""
+
+    def favour(self, sender: Hashable | None) -> None:
+        """This sender is the peer now, and must not be crowded out."""
+
+    def name(self, sender: Hashable) -> str: ...
+
+    def close(self) -> None: ...
+
+
+def _module(address: Address) -> Any:
+    return importlib.import_module(f"hil.link.{'serial_line' if address.scheme == 'serial' else address.scheme}")
+
+
+def connect(address: Address, scanner: Scanner, timeout: float) -> Connection:
+    connection: Connection = _module(address).Connection(address, scanner, timeout)
+    return connection
+
+
+def listen(address: Address, scanner: Scanner, allow: Iterable[str] = ()) -> Listener:
+    allowed = allowed_hosts(address, allow)
+    try:
+        listener: Listener = _module(address).Listener(address, scanner, allowed)
+    except OSError as error:
+        raise InputError(f"cannot listen on {address}: {error.strerror or error}") from error
+    return listener

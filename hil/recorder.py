@@ -1,0 +1,39 @@
+"""The observer that writes a run into its `--out` folder."""
+
+from typing import Any
+
+from ground.batch import Batch
+from ground.estimates import EstimateReader
+from ground.logs.writer import LogWriter
+from ground.scenario import Scenario
+from ground.tables import csv_header, csv_rows
+from hil.outputs import RECORDING, OutputFolder
+
+
+class Recorder:
+    """A `simulated` run has a truth and a sensor log as well."""
+
+    def __init__(self, folder: OutputFolder, scenario: Scenario, simulated: bool) -> None:
+        self._folder, self._scenario, self._simulated = folder, scenario, simulated
+        self._columns = {"estimates.csv": EstimateReader(scenario.load).columns}
+        if simulated:
+            self._columns["truth.csv"] = [c for c in self._columns["estimates.csv"] if not c.startswith("sigma_")]
+        self._log = LogWriter(scenario.sensors)
+
+    def begin(self, opening: bytes, summary: dict[str, Any]) -> None:
+        self._folder.write_summary({**summary, "status": "incomplete"})
+        self._folder.write("scenario.toml", self._scenario.toml())
+        self._folder.append(RECORDING, opening)
+        for name, columns in self._columns.items():
+            self._folder.append(name, csv_header(columns))
+
+    def add(self, batch: Batch) -> None:
+        self._folder.append(RECORDING, batch.traffic)
+        self._folder.append("estimates.csv", csv_rows(batch.estimates, self._columns["estimates.csv"]))
+        if self._simulated:
+            self._folder.append("truth.csv", csv_rows(batch.truth, self._columns["truth.csv"]))
+            self._folder.append("sensors.csv", self._log.text(batch.channels))
+
+    def end(self, summary: dict[str, Any]) -> None:
+        self._folder.close()
+        self._folder.write_summary(summary)

@@ -1,0 +1,81 @@
+"""One run: frames from a source, through a link, to whatever observes them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from flightsw.protocol.packets import DONE
+from flightsw.records import Array
+from ground.batch import Batch, Observer
+from ground.estimates import EstimateReader
+from ground.framer import Framer, reading_packets
+from ground.packets import decode, split_packets
+from ground.readings import Channel, Segment
+from ground.scenario import Scenario
+from ground.support import supports_for
+from ground.tables import Table, empty_table, length
+from hil.link.interface import Link
+
+# A queue that is still not empty after this many idle frames has lost the task that empties it.
+_MOST_IDLE_FRAMES = 20_000
+
+
+class Session:
+    def __init__(self, scenario: Scenario, link: Link, observers: Sequence[Observer]) -> None:
+        self._scenario, self._link, self._observers = scenario, link, observers
+        self._framer = Framer(scenario.load)
+        self._reader = EstimateReader(scenario.load)
+        self._supports = supports_for(scenario)
+        self._latest = empty_table()
+        self._next_frame = 0
+        self._onboard = 0
+
+    @property
+    def deferred(self) -> int:
+        return self._framer.deferred
+
+    def fly(self, segments: Iterable[Segment]) -> None:
+        """Run every segment, and then idle frames until queued work is done."""
+        for segment in segments:
+            self._drain(int(segment.frames[0]))
+            self._fly_segment(segment)
+        self._drain(self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
+
+    def _drain(self, before_frame: int) -> None:
+        stalled = 0
+        while (self._onboard or self._framer.waiting) and self._next_frame < before_frame:
+            before = self._onboard, self._framer.waiting
+            count = min(max(self._framer.waiting // self._scenario.flight.readings_per_frame, 1, stalled), 1024)
+            self._fly_segment(Segment(np.arange(self._next_frame, min(self._next_frame + count, before_frame)), {}))
+            stalled = stalled + 1 if (self._onboard, self._framer.waiting) == before else 0
+
+    def _uplinks(self, frames: Array) -> list[Array]:
+        """What the ground's own services have to send in these frames."""
+        ticks_ns = frames * self._scenario.flight.period_ns
+        return [rows for support in self._supports for rows in support.uplinks(ticks_ns, self._latest)]
+
+    def sealed_uplinks(self, frames: Array) -> list[tuple[int, bytes]]:
+        """The same with their times, as finished packets, for a loop that builds its own frames."""
+        self._framer.add(self._uplinks(frames))
+        return self._framer.take_sealed()
+
+    def _fly_segment(self, segment: Segment) -> None:
+        self._framer.add([*self._uplinks(segment.frames), *reading_packets(segment.channels, self._scenario.sensors)])
+        traffic = bytearray()
+        try:
+            self._link.fly(self._framer.pack(segment.frames), traffic)
+        finally:
+            if traffic:
+                self.deliver(bytes(traffic), segment.channels, segment.truth)
+
+    def deliver(self, traffic: bytes, channels: Mapping[str, Channel], truth: Table) -> None:
+        """Decode whole frames and replies, and show them to the observers."""
+        done = decode(DONE, traffic)
+        self._next_frame, self._onboard = done["frame"] + 1, done["waiting"]
+        packets = split_packets(traffic, self._scenario.load.packets)
+        estimated = self._reader.read(packets, truth)
+        if length(estimated.estimates):
+            self._latest = estimated.estimates
+        batch = Batch(traffic, packets, channels, estimated.estimates, estimated.truth, estimated.errors)
+        for observer in self._observers:
+            observer.add(batch)
