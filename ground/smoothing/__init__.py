@@ -1,0 +1,1 @@
+"""Minimum-model-error batch estimation of attitude."""
