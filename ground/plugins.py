@@ -4,7 +4,10 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from flightsw.task import Recipe
+from flightsw.checks import LoadError
+from flightsw.load import Load
+from flightsw.task import Recipe, Slot, Vehicle
+from ground.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -16,3 +19,11 @@ class Plugins:
 
 def load_plugins(paths: Sequence[str | os.PathLike[str]]) -> Plugins:
     return Plugins()
+
+
+def checked_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, Slot]) -> Load:
+    """The load, or an `InputError` that says why it cannot fly."""
+    try:
+        return Load(vehicle, estimators, tasks)
+    except LoadError as error:
+        raise InputError(str(error)) from error
