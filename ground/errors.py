@@ -1,7 +1,8 @@
 """The two ways in which a command ends badly. Their messages are written for the user."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -18,3 +19,20 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(name.rpartition(".")[2].lower(), known, n=1)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from: {', '.join(known) or '(none)'}"
     return InputError(f"unknown {what} {name!r}; {hint}")
+
+
+def quoted(text: str, most: int = 60) -> str:
+    """A user's text, fit for one line of a message."""
+    text = text.strip()
+    return repr(text if len(text) <= most else text[:most] + "...")
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    shown = (name if name.isprintable() and len(name) <= 40 else quoted(name, 40) for name in names[:most])
+    return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 row" and "2 lines above the header": the plural goes before any "of" or "above"."""
+    plural = re.sub(r"(?= of | above )|$", "s", noun, count=1)
+    return f"{count:,} {noun if count == 1 else plural}"

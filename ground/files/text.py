@@ -1,0 +1,83 @@
+"""The one place where a user's text file is opened and decoded."""
+
+import codecs
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Final, TextIO
+
+from ground.errors import InputError
+
+MAX_LINE: Final = 100_000
+MAX_TEXT: Final = 10_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive: save it as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet: save it as CSV",
+    b"\x1f\x8b": "compressed: unpack it first",
+}
+_CODE_PAGE = "flightsw-windows-1252"
+
+
+def _from_code_page(error: UnicodeError) -> tuple[str, int]:
+    """Keys and numbers are ASCII in every code page, so a wrong guess can only garble free text."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_CODE_PAGE, _from_code_page)
+
+
+def _encoding(path: Path, start: bytes) -> str:
+    for signature, what in _NOT_TEXT.items():
+        if start.startswith(signature):
+            raise InputError(f"{path} is {what}")
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    for zeros, letters, encoding in ((start[1::2], start[::2], "utf-16-le"), (start[::2], start[1::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and letters.count(0) <= len(letters) / 20:
+            return encoding
+    if b"\0" in start:
+        raise InputError(f"{path} is not a text file")
+    return "utf-8-sig"
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[TextIO]:
+    try:
+        with path.open("rb") as file:
+            encoding = _encoding(path, file.peek(512)[:512])
+            with io.TextIOWrapper(file, encoding, _CODE_PAGE if encoding == "utf-8-sig" else "strict") as text:
+                yield text
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} begins as {error.encoding} text, but is damaged: {error.reason}") from error
+
+
+def read_text(path: Path) -> str:
+    """A small file, whole, with every line ending as a newline."""
+    with _opened(path) as file:
+        text = file.read(MAX_TEXT + 1)
+    if len(text) > MAX_TEXT:
+        raise InputError(f"{path} is too long: the limit is {MAX_TEXT:,} characters")
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """A file of any size: each line with its number, from 1."""
+    with _opened(path) as file:
+        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 2), ""), 1):
+            if len(line) > MAX_LINE + 1:
+                raise InputError(f"{path}, line {number}: the line is too long: the limit is {MAX_LINE:,} characters")
+            # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
+            yield number, line.strip("\ufeff\x1a")
