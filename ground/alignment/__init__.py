@@ -1,0 +1,1 @@
+"""Sensor alignment and calibration from logs, on the ground."""
