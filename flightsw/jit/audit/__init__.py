@@ -1,0 +1,1 @@
+"""What compiled code contains. Nothing here changes that code, so the cache does not depend on it."""
