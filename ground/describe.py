@@ -47,6 +47,8 @@ def _accuracy(summary: Summary) -> Iterator[tuple[str, str]]:
         if error:
             rms, worst, final = (format_angle(abs(error[key]), error["rms"]) for key in ("rms", "worst", "final"))
             yield label, f"{rms} RMS{since}; worst {worst}, final {final}"
+    if summary["estimates"] and not summary["errors"]:
+        yield "error", "unknown: there is no truth, so judge by the innovations"
     if nees := summary.get("nees"):
         yield "consistency", f"mean NEES {nees['mean']:.3g}, where {nees['states']} is ideal"
 
@@ -57,6 +59,8 @@ def _sensor_line(sensor: Summary) -> str:
         line += f": {sensor['used']:,} used, {sensor['rejected']:,} rejected"
     if sensor.get("reasons"):
         line += f" ({', '.join(f'{count:,} {reason}' for reason, count in sensor['reasons'].items())})"
+    if "unjudged" in sensor:
+        line += f", {sensor['unjudged']:,} never reached the estimator"
     if "innovation_ratio" in sensor:
         line += f"; innovation ratio {sensor['innovation_ratio']:.3g}"
     return line

@@ -13,12 +13,18 @@ class RunError(RuntimeError):
     """The input was sound, but the run could not be finished."""
 
 
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name of which this one looks a misspelling."""
+    by_lower_case = {other.lower(): other for other in known}
+    return next((by_lower_case[match] for match in difflib.get_close_matches(name.lower(), by_lower_case, n=1)), None)
+
+
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the nearest if it looks misspelt."""
     known = list(known)
-    nearest = difflib.get_close_matches(name.rpartition(".")[2].lower(), known, n=1)
-    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from: {', '.join(known) or '(none)'}"
-    return InputError(f"unknown {what} {name!r}; {hint}")
+    meant = nearest(name.rpartition(".")[2], known)
+    hint = f"did you mean {meant!r}?" if meant else f"choose from: {listed(known, 40) or '(none)'}"
+    return InputError(f"unknown {what} {quoted(name, 200)}; {hint}")
 
 
 def quoted(text: str, most: int = 60) -> str:

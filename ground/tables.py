@@ -11,6 +11,8 @@ from flightsw.task import NANOSECONDS
 
 Table: TypeAlias = dict[str, Array]
 QUATERNION = ("qx", "qy", "qz", "qw")
+# Up to this many seconds, a float holds a time to the nanosecond.
+EXACT_SECONDS = 2_000_000
 
 
 def empty_table() -> Table:
@@ -51,7 +53,18 @@ def to_nanoseconds(seconds: Any) -> Array:
 
 
 def csv_header(names: Sequence[str]) -> bytes:
-    return ",".join(("t", *names)).encode() + b"\n"
+    return ",".join(map(csv_text, ("t", *names))).encode() + b"\n"
+
+
+def csv_text(text: str) -> str:
+    """A cell that a spreadsheet shows as text, and never runs as a formula."""
+    text = "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\t\r\n') else text
+
+
+def _exact_seconds(time_ns: int) -> msgspec.Raw:
+    seconds, fraction = divmod(abs(time_ns), NANOSECONDS)
+    return msgspec.Raw(f"{'-' * (time_ns < 0)}{seconds}.{f'{fraction:09d}'.rstrip('0') or 0}")
 
 
 def csv_rows(table: Table, names: Sequence[str], integers: Sequence[str] = ()) -> bytes:
@@ -59,6 +72,8 @@ def csv_rows(table: Table, names: Sequence[str], integers: Sequence[str] = ()) -
     if not length(table):
         return b""
     rows = np.column_stack([table["time_ns"] / NANOSECONDS, stack(table, names)]).tolist()
+    for late in np.flatnonzero(np.abs(table["time_ns"]) > EXACT_SECONDS * NANOSECONDS).tolist():
+        rows[late][0] = _exact_seconds(int(table["time_ns"][late]))
     for column in (1 + i for i, name in enumerate(names) if name in integers):
         for row in rows:
             row[column] = int(row[column]) if np.isfinite(row[column]) else None

@@ -4,7 +4,7 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,31 +42,60 @@ class FileTable:
         return InputError(f"{self.path}, line {self.header_line if row is None else self.lines[row]}: {cause}")
 
 
+class TableFile:
+    """A table whose header has been found, for a reader that chooses its columns by what is there.
+
+    Names match by `column_key`, and a row of units under the header counts as part of them.
+    """
+
+    def __init__(self, path: Path, wanted: Collection[str]) -> None:
+        self.path = path
+        keys = {column_key(name) for name in wanted}
+        lines = read_lines(path)
+        top = list(itertools.islice(lines, MAX_PREAMBLE + 2))
+        header = find_header(top[: MAX_PREAMBLE + 1], keys)
+        if header is None:
+            seen = likeliest_names(top)
+            if not seen and len(top) <= MAX_PREAMBLE:
+                raise InputError(f"{path} is empty")
+            where = f" in its first {MAX_PREAMBLE:,} lines" if len(top) > MAX_PREAMBLE else ""
+            raise InputError(f"{path} has no header{where} with a column {next(iter(wanted))}; it has {listed(seen)}")
+        below = top[header.line :]
+        with_units = _with_units(header, below[0][1], keys) if below else None
+        self.names = with_units or list(header.names)
+        self._keys = [column_key(name) for name in self.names]
+        self.found = {name: self.names[self._place(name)] for name in wanted if column_key(name) in self._keys}
+        """The wanted columns that it has, each as the file spells it."""
+        self._rows = _Rows(path, header, itertools.chain(below[bool(with_units) :], lines))
+        self._rows.passed["line above the header"] = sum(bool(t.strip(",;\t \n")) for _, t in top[: header.line - 1])
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self._rows.header.line}: {cause}")
+
+    def _place(self, name: str) -> int:
+        return self.names.index(name) if name in self.names else self._keys.index(column_key(name))
+
+    def read(self, parsers: Mapping[str, Parser]) -> FileTable:
+        """Read these of the `found` columns. It can be done only once."""
+        for name in parsers:
+            # The exact spelling settles it where t, the time, stands beside T, a temperature.
+            if (count := self._keys.count(column_key(name))) > 1 and self.names.count(name) != 1:
+                raise self.error(f"{count} columns are called {name}")
+        places = {name: self._place(name) for name in parsers}
+        columns, lines = _parse(self._rows, {name: (place, parsers[name]) for name, place in places.items()})
+        unused = tuple(name for place, name in enumerate(self.names) if name and place not in places.values())
+        passed = [counted(count, what) for what, count in self._rows.passed.items() if count]
+        notes = (f"{self.path}: passed over {', '.join(passed)}",) if passed else ()
+        return FileTable(self.path, self._rows.header.line, columns, lines, unused, notes)
+
+
 def read_table(path: Path, wanted: Mapping[str, Parser]) -> FileTable:
     """Read whichever of the `wanted` columns the file has, each with its parser: `numbers`, `texts` or another.
 
-    Names match by `column_key`, and a row of units under the header counts as part of them. Raises
-    `InputError`, with the line, for a file that has none of the columns or a row that cannot be read.
+    Raises `InputError`, with the line, for a file that has none of them or a row that cannot be read.
     """
-    keys = {column_key(name) for name in wanted}
-    lines = read_lines(path)
-    top = list(itertools.islice(lines, MAX_PREAMBLE + 2))
-    header = find_header(top[: MAX_PREAMBLE + 1], keys)
-    if header is None:
-        if not (names := likeliest_names(top)):
-            raise InputError(f"{path} is empty" if len(top) <= MAX_PREAMBLE else f"{path} begins with no header")
-        raise InputError(f"{path} has no header with a column such as {next(iter(wanted))}; it has {listed(names)}")
-    below = top[header.line :]
-    names = _with_units(header, below[0][1], keys) if below else None
-    rows = _Rows(path, header, itertools.chain(below[bool(names) :], lines))
-    names = names or list(header.names)
-    places = _places(path, header.line, names, wanted)
-    columns, row_lines = _parse(rows, {name: (place, wanted[name]) for name, place in places.items()})
-    unused = tuple(name for place, name in enumerate(names) if name and place not in places.values())
-    rows.passed["line above the header"] += sum(bool(line.strip(",;\t \n")) for _, line in top[: header.line - 1])
-    passed = [counted(count, what) for what, count in rows.passed.items() if count]
-    notes = (f"{path}: passed over {', '.join(passed)}",) if passed else ()
-    return FileTable(path, header.line, columns, row_lines, unused, notes)
+    file = TableFile(path, wanted)
+    return file.read({name: wanted[name] for name in file.found})
 
 
 def _with_units(header: Header, line: str, keys: set[str]) -> list[str] | None:
@@ -78,18 +107,6 @@ def _with_units(header: Header, line: str, keys: set[str]) -> list[str] | None:
     if not pairs or any(column_key(f"{name} {unit}") not in keys for name, unit in pairs):
         return None
     return [f"{n} {u}" if (n, u) in pairs else n for n, u in zip(header.names, units, strict=True)]
-
-
-def _places(path: Path, line: int, names: list[str], wanted: Iterable[str]) -> dict[str, int]:
-    keys = [column_key(name) for name in names]
-    counts = Counter(keys)
-    places = {name: keys.index(column_key(name)) for name in wanted if column_key(name) in counts}
-    for name, place in places.items():
-        if counts[keys[place]] > 1:
-            if names.count(name) != 1:
-                raise InputError(f"{path}, line {line}: {counts[keys[place]]} columns are called {name}")
-            places[name] = names.index(name)  # Such as t, the time, beside T, a temperature.
-    return places
 
 
 class _Rows:

@@ -11,6 +11,7 @@ from ground.errors import InputError
 
 MAX_LINE: Final = 100_000
 MAX_TEXT: Final = 10_000_000
+MAX_BYTES: Final = 4_000_000_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,6 +55,8 @@ def _encoding(path: Path, start: bytes) -> str:
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[TextIO]:
     try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is too large: the limit is {MAX_BYTES:,} bytes")
         with path.open("rb") as file:
             encoding = _encoding(path, file.peek(512)[:512])
             with io.TextIOWrapper(file, encoding, _CODE_PAGE if encoding == "utf-8-sig" else "strict") as text:
@@ -74,7 +77,7 @@ def read_text(path: Path) -> str:
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """A file of any size: each line with its number, from 1."""
+    """A large file: each line with its number, from 1."""
     with _opened(path) as file:
         for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 2), ""), 1):
             if len(line) > MAX_LINE + 1:

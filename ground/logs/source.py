@@ -1,11 +1,13 @@
 """A sensor log as a source of frames."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ground.errors import InputError
+from flightsw.task import NANOSECONDS
+from ground.errors import InputError, counted
 from ground.logs.reader import SensorLog
 from ground.readings import Segment, frame_batches, frame_of
 from ground.scenario import Scenario
@@ -38,4 +40,12 @@ class LogSource:
                 yield Segment(frames, {name: c.between(after_ns, until_ns) for name, c in self._log.channels.items()})
 
     def findings(self) -> dict[str, Any]:
-        return {**self._log.findings, "gaps": len(self._spans) - 1}
+        gaps = [(after[0] - before[1], before[1]) for before, after in itertools.pairwise(self._spans)]
+        notes = list(self._log.findings.get("notes", ()))
+        if gaps:
+            longest, start = (frames * self._period_ns / NANOSECONDS for frames in max(gaps))
+            notes.append(
+                f"{counted(len(gaps), 'gap')} over flight.max_gap, with a restart after each; "
+                f"the longest is {longest:,.0f} s, from t = {start:,.0f} s"
+            )
+        return {**self._log.findings, "gaps": len(gaps), "notes": notes}

@@ -1,0 +1,112 @@
+"""From a sensor's rows, as they stand in the files, to its readings in time order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flightsw.records import Array
+from flightsw.sensors import Gyro, Sensor, StarMapper, VectorSensor
+from ground.errors import InputError
+from ground.logs.ledger import Ledger, files_of
+from ground.readings import Channel
+
+# So many rows in order on each side of a step back do not happen in a shuffled file.
+_ROWS_IN_A_PASS = 8
+_INTERVALS_IN_A_DROPOUT = 10
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`cells` has a sensor's values and then, for a vector sensor, its reference; NaN where there is none."""
+
+    places: Array
+    time_ns: Array
+    cells: Array
+
+    def __getitem__(self, rows: Any) -> "Rows":
+        return Rows(self.places[rows], self.time_ns[rows], self.cells[rows])
+
+
+def make_channel(name: str, sensor: Sensor, parts: list[Rows], max_gap_ns: int, ledger: Ledger) -> Channel:
+    rows = Rows(*(np.concatenate([getattr(part, field) for part in parts]) for field in ("places", "time_ns", "cells")))
+    if isinstance(sensor, VectorSensor):
+        rows = _with_references(rows)
+    rows = _keep(rows, _complete(rows.cells, sensor), "incomplete", name, ledger)
+    rows = _keep(rows, ~_repeats(rows), "duplicates", name, ledger)
+    _count_steps_back(rows, ledger)
+    rows = rows[np.argsort(rows.time_ns, kind="stable")]
+    steps = np.diff(rows.time_ns)
+    if isinstance(sensor, Gyro) and steps.any():
+        long = (steps > _INTERVALS_IN_A_DROPOUT * np.median(steps[steps > 0])) & (steps <= max_gap_ns)
+        ledger.count("dropouts", rows.places[1:][long], name)
+    if isinstance(sensor, VectorSensor):
+        return _vector_channel(name, sensor, rows, ledger)
+    if not isinstance(sensor, StarMapper):
+        ledger.count("same_time", rows.places[1:][steps == 0], name)
+    return Channel(rows.time_ns, rows.cells)
+
+
+def _keep(rows: Rows, kept: Array, kind: str, name: str, ledger: Ledger) -> Rows:
+    ledger.count(kind, rows.places[~kept], name)
+    return rows if kept.all() else rows[kept]
+
+
+def _with_references(rows: Rows) -> Rows:
+    """The rows that have a reading. One with no reference takes that of a row at its time, as from an ephemeris."""
+    unread, bare = np.isnan(rows.cells[:, :3]).all(axis=1), np.isnan(rows.cells[:, 3:]).all(axis=1)
+    if unread.any() and bare.any():
+        times, first = np.unique(rows.time_ns[unread], return_index=True)
+        nearest = np.searchsorted(times, rows.time_ns).clip(max=len(times) - 1)
+        matched = bare & (times[nearest] == rows.time_ns)
+        rows.cells[matched, 3:] = rows.cells[unread][first[nearest[matched]], 3:]
+    return rows[~unread]
+
+
+def _complete(cells: Array, sensor: Sensor) -> Array:
+    finite = np.isfinite(cells)
+    if isinstance(sensor, VectorSensor):
+        finite[:, 3:] |= np.isnan(cells[:, 3:]).all(axis=1, keepdims=True)
+    return np.asarray((finite[:, :1] if isinstance(sensor, StarMapper) else finite).all(axis=1))
+
+
+def _repeats(rows: Rows) -> Array:
+    """True for a row with the time and the cells of an earlier one."""
+    _, group, sizes = np.unique(rows.time_ns, return_inverse=True, return_counts=True)
+    repeats = sizes[group] > 1
+    cells = np.nan_to_num(rows.cells[repeats] + 0.0, nan=np.inf).view(np.int64)
+    _, first = np.unique(np.column_stack([group[repeats], cells]), axis=0, return_index=True)
+    repeats[np.flatnonzero(repeats)[first]] = False
+    return np.asarray(repeats)
+
+
+def _count_steps_back(rows: Rows, ledger: Ledger) -> None:
+    """A step back is a clock reset if the stretches before and after it, each in order, cover the same times."""
+    times = rows.time_ns
+    new_file = np.diff(files_of(rows.places)) != 0
+    starts = np.flatnonzero((np.diff(times) < 0) | new_file) + 1
+    edges = np.concatenate([[0], starts, [len(times)]])
+    back, sizes = ~new_file[starts - 1], np.diff(edges)
+    reset = back & (sizes[:-1] >= _ROWS_IN_A_PASS) & (sizes[1:] >= _ROWS_IN_A_PASS)
+    for k in np.flatnonzero(reset):
+        before, after = times[edges[k] : edges[k + 1]], times[edges[k + 1] : edges[k + 2]]
+        shared = (np.ptp(np.searchsorted(a, b[[0, -1]])) for a, b in ((before, after), (after, before)))
+        reset[k] = min(shared) >= _ROWS_IN_A_PASS / 2
+    ledger.count("clock_resets", rows.places[starts[reset]])
+    ledger.count("out_of_order", rows.places[starts[back & ~reset]])
+
+
+def _vector_channel(name: str, sensor: VectorSensor, rows: Rows, ledger: Ledger) -> Channel:
+    values, references = rows.cells[:, :3].copy(), rows.cells[:, 3:].copy()
+    bare = np.isnan(references[:, 0])
+    if sensor.reference is None and len(bare) and bare.all():
+        raise InputError(
+            f"{name} has readings but no reference vector: "
+            f"add the columns {name}_ref_x, _y and _z to the log, or set sensors.{name}.reference"
+        )
+    if sensor.reference is None:
+        ledger.count("without_reference", rows.places[bare], name)
+    # A tracker may see several stars at one time, but each has a reference of its own.
+    alike = (bare[1:] & bare[:-1]) | (references[1:] == references[:-1]).all(axis=1)
+    ledger.count("same_time", rows.places[1:][alike & (np.diff(rows.time_ns) == 0)], name)
+    return Channel(rows.time_ns, values, None if bare.all() else references)
