@@ -1,0 +1,149 @@
+"""One axis of a telescope under a constant and a periodic torque, moved by the flight computer's commands."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from flightsw.checks import not_negative, positive, within
+from flightsw.records import Array
+from flightsw.sensors import Actuator, AngleSensor
+from flightsw.task import NANOSECONDS
+from ground.errors import InputError, RunError
+from ground.readings import Channel, Segment, frame_of
+from ground.scoring import Moments
+from ground.units import format_angle
+
+if TYPE_CHECKING:
+    from ground.scenario import Scenario
+
+_FRAMES_PER_DRAW = 2048
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The disturbance is constant + cosine cos(frequency t) + sine sin(frequency t), in rad/s^2.
+
+    The first angle and rate are drawn about `angle` and `rate`. `noise` scales the angle sensor's. A command acts
+    `delay` frames later than the next, cut to `max_command`. Beyond `max_angle` the loop has diverged.
+    """
+
+    angle: float = 0.0
+    rate: float = 0.0
+    angle_sigma: float = 0.0
+    rate_sigma: float = 0.0
+    disturbance_constant: float = 0.0
+    disturbance_cosine: float = 0.0
+    disturbance_sine: float = 0.0
+    disturbance_frequency: float = 0.0
+    torque_noise: float = 0.0
+    noise: float = 1.0
+    delay: int = 0
+    max_command: float | None = None
+    max_angle: float = math.radians(1)
+
+    def __post_init__(self) -> None:
+        not_negative(self, "angle_sigma", "rate_sigma", "disturbance_frequency", "torque_noise", "noise")
+        positive(self, "max_command", "max_angle")
+        within(self, "delay", 0, 100_000)
+
+
+def _forcing(frequency: float, dt: float) -> Array:
+    """What (constant, periodic part, its quadrature) at the start of a step add to angle and rate."""
+    rates = np.zeros((5, 5))
+    rates[0, 1] = rates[1, 2] = rates[1, 3] = 1.0
+    rates[3, 4], rates[4, 3] = frequency, -frequency
+    return np.array(expm(rates * dt)[:2, 2:])
+
+
+def _disturbance_parts(options: Options, times: Array) -> Array:
+    cosine, sine = np.cos(options.disturbance_frequency * times), np.sin(options.disturbance_frequency * times)
+    a, b = options.disturbance_cosine, options.disturbance_sine
+    return np.array([np.full(len(times), options.disturbance_constant), a * cosine + b * sine, b * cosine - a * sine])
+
+
+class World:
+    def __init__(self, scenario: "Scenario") -> None:
+        assert scenario.truth is not None
+        options: Options = scenario.truth.options
+        self._options, self._names = options, list(scenario.sensors)
+        kinds = [type(sensor) for sensor in scenario.sensors.values()]
+        if len(kinds) != 2 or set(kinds) != {AngleSensor, Actuator}:
+            raise InputError("the pointing world has two sensors: one of kind angle, and one of kind actuator")
+        if scenario.duration is None:
+            raise InputError("the pointing world needs a duration, to know when to stop")
+        self._sensor, self._actuator = kinds.index(AngleSensor), kinds.index(Actuator)
+        self._sensor_sigma = options.noise * scenario.load.vehicle.only(AngleSensor)[1].noise
+        self._period_ns = scenario.flight.period_ns
+        self._dt = self._period_ns / NANOSECONDS
+        self.frame_count = frame_of(round(scenario.duration * NANOSECONDS), self._period_ns) + 1
+        self._random = np.random.default_rng(scenario.seed)
+        first = self._random.normal((options.angle, options.rate), (options.angle_sigma, options.rate_sigma))
+        self._angle, self._rate = first.tolist()
+        self._max_angle, self._max_command = options.max_angle, options.max_command or math.inf
+        self._command = 0.0
+        self._delayed = deque([0.0] * options.delay)
+        self._draws = self._draw()
+        self._rows: list[tuple[float, float, float, float]] = []
+        self._next_frame = 0
+        self._scored_ns = round(scenario.score.start * NANOSECONDS)
+        self._pointing = Moments()
+
+    def _draw(self) -> Iterator[list[float]]:
+        """For each step, all that does not depend on the commands: angle and rate gained, and the sensor's error."""
+        options, dt = self._options, self._dt
+        forcing = _forcing(options.disturbance_frequency, dt)
+        torque = options.torque_noise * np.linalg.cholesky([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+        for first in range(0, self.frame_count, _FRAMES_PER_DRAW):
+            normal = self._random.standard_normal((_FRAMES_PER_DRAW, 3))
+            parts = _disturbance_parts(options, dt * np.arange(first, first + _FRAMES_PER_DRAW))
+            gained = forcing @ parts + torque @ normal[:, :2].T
+            yield from np.column_stack([gained.T, self._sensor_sigma * normal[:, 2]]).tolist()
+
+    def sense(self, frame: int) -> list[tuple[int, float]]:
+        if frame == 0:
+            self._rows.append((self._angle, self._rate, math.nan, math.nan))
+            return []
+        self._delayed.append(self._command)
+        applied, dt = self._delayed.popleft(), self._dt
+        angle_gained, rate_gained, error = next(self._draws)
+        self._angle = angle = self._angle + dt * (self._rate + 0.5 * dt * applied) + angle_gained
+        self._rate = rate = self._rate + dt * applied + rate_gained
+        if not abs(angle) <= self._max_angle:
+            raise RunError(
+                f"the loop diverged: at {frame * dt:g} s the angle passed truth.max_angle, "
+                f"{format_angle(self._max_angle)}, with truth.delay = {self._options.delay}"
+            )
+        measured = angle + error
+        self._rows.append((angle, rate, measured, applied))
+        return [(self._sensor, measured), (self._actuator, applied)]
+
+    def actuate(self, sensor: int, command: float) -> None:
+        """The command holds until the next."""
+        if sensor != self._actuator:
+            raise RunError(f"the flight computer commanded sensor {sensor}, and the actuator is {self._actuator}")
+        if not -self._max_command < command < self._max_command:
+            if not math.isfinite(command):
+                raise RunError(f"the loop diverged: the flight computer commanded {command}")
+            command = math.copysign(self._max_command, command)
+        self._command = command
+
+    def take_segment(self) -> Segment:
+        angle, rate, measured, applied = np.array(self._rows).reshape(-1, 4).T
+        frames = np.arange(self._next_frame, self._next_frame + len(angle))
+        self._rows, self._next_frame = [], self._next_frame + len(angle)
+        time_ns = frames * self._period_ns
+        self._pointing.add(angle[time_ns >= self._scored_ns])
+        channels = {
+            self._names[sensor]: Channel(time_ns, values[:, None])[frames > 0]
+            for sensor, values in ((self._sensor, measured), (self._actuator, applied))
+        }
+        disturbance = _disturbance_parts(self._options, time_ns / NANOSECONDS)[:2].sum(axis=0)
+        return Segment(frames, channels, {"time_ns": time_ns, "angle": angle, "rate": rate, "disturbance": disturbance})
+
+    def findings(self) -> dict[str, Any]:
+        return {"pointing": self._pointing.error()} if self._pointing.count else {}
