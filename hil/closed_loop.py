@@ -4,6 +4,7 @@ import struct
 from collections import deque
 from collections.abc import Callable
 
+from flightsw.bus import uplink_bytes
 from flightsw.protocol.definition import APID_MASK, PRIMARY_BYTES, SEQUENCE_MASK, UNSEGMENTED, Packet
 from flightsw.protocol.packets import ACTUATOR, SCALAR, TICK
 from ground.packets import body_struct, identity_word, with_crc
@@ -38,6 +39,14 @@ def _actuate(plant: Plant, reply: bytes) -> None:
         at += length + PRIMARY_BYTES + 1
 
 
+def _add_due(packets: list[bytes], commands: deque[tuple[int, bytes]], time_ns: int, quota: int) -> None:
+    """Move commands into the frame. Those for which it has no room wait for the next."""
+    room = uplink_bytes(quota) - TICK.size - sum(map(len, packets))
+    while commands and commands[0][0] <= time_ns and len(packets) < quota and len(commands[0][1]) <= room:
+        packets.append(commands.popleft()[1])
+        room -= len(packets[-1])
+
+
 def fly_closed_loop(scenario: Scenario, plant: Plant, link: Link, session: Session) -> None:
     period_ns = scenario.flight.period_ns
     scalar, tick = _encoder(SCALAR), _encoder(TICK)
@@ -51,7 +60,7 @@ def fly_closed_loop(scenario: Scenario, plant: Plant, link: Link, session: Sessi
                 time_ns = number * period_ns
                 packets = [scalar(time_ns, sensor, value) for sensor, value in plant.sense(number)]
                 if commands and commands[0][0] <= time_ns:
-                    packets.append(commands.popleft()[1])
+                    _add_due(packets, commands, time_ns, scenario.flight.readings_per_frame)
                 packets.append(tick(time_ns, number, len(packets), number == numbers[-1]))
                 consumed, reply = link.exchange(number, b"".join(packets))
                 traffic += consumed, reply

@@ -1,6 +1,6 @@
 """Hold one axis at zero by state feedback, and cancel the disturbance that the estimator has found."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def step(bus: Record, state: Record, settings: Record) -> int:
 
 
 def build(options: Options, vehicle: Vehicle) -> Task:
-    settings = filled(**vars(options), actuator=vehicle.only(Actuator)[0])
+    settings = filled(**asdict(options), actuator=vehicle.only(Actuator)[0])
     return Task(step=step, stage=Stage.CONTROL, state=STATE, settings=settings, provides=POINTING)
 
 
