@@ -1,11 +1,12 @@
 """The arena's contents at boot, and the wiring that goes with them."""
 
+import binascii
 import math
 
 import numpy as np
 
 from flightsw.arena import Block
-from flightsw.bus import NO_TASK
+from flightsw.bus import ENABLED, NO_TASK
 from flightsw.executive import WIRING
 from flightsw.load import Load
 from flightsw.protocol import packets
@@ -43,11 +44,12 @@ def boot_image(load: Load) -> Array:
         _describe_sensor(entry, sensor, load)
     for index, name in enumerate(load.tasks):
         _schedule(bus.config.schedule[index], name, load)
-        bus.tasks[index].enabled = load.slots[name].schedule.enabled
+        bus.tasks[index].enabled = ENABLED * (load.slots[name].schedule.enabled or load.tasks[name].essential)
         bus.tasks[index].restart = 1
-    bus.wanted = load.index(load.flight.estimator)
+    bus.wanted = bus.config.main = load.index(load.flight.estimator)
     bus.active = load.index(load.delegate(load.flight.estimator))
     arena[places.spare.at : places.spare.stop] = arena[: places.table_bytes]
+    bus.table.crc = binascii.crc_hqx(arena[: places.table_bytes].tobytes(), 0xFFFF)
     return arena
 
 
@@ -61,6 +63,7 @@ def _schedule(entry: Record, name: str, load: Load) -> None:
     entry.period, entry.offset = schedule.period, schedule.offset
     entry.budget_ns = min(round(budget_of(load, name) * NANOSECONDS), _LARGEST_BUDGET_NS)
     entry.estimates = load.tasks[name].estimates
+    entry.selectable = load.tasks[name].selectable
     entry.essential = load.tasks[name].essential
     entry.delegate = load.index(load.delegate(name))
 

@@ -16,6 +16,7 @@ from flightsw.records import Layout, Record, record, round_up
 
 MAX_TASKS: Final = 24
 NO_TASK: Final = 255
+ENABLED: Final = 0xFF
 
 _UPLINK_BYTES_PER_READING = 80
 _CLOSING_BYTES = DONE.size
@@ -33,7 +34,9 @@ SENSOR = record(
     fixed_reference="u1",
     supplier="u1",
 )
-SCHEDULED = record(period="i4", offset="i4", budget_ns="i4", estimates="u1", delegate="u1", essential="u1")
+SCHEDULED = record(
+    period="i4", offset="i4", budget_ns="i4", estimates="u1", selectable="u1", delegate="u1", essential="u1"
+)
 READING = record(time_ns="i8", value=("f8", 4), reference=("f8", 3), kind="u1", sensor="u1", referenced="u1")
 """`value` is a gyro's rate in body axes, a vector, a quaternion, (slit, star), or one number."""
 SOLUTION = record(time_ns="i8", q=("f8", 4), rate=("f8", 3), bias=("f8", 3), covariance=("f8", 6), valid="u1")
@@ -60,10 +63,12 @@ def bus_layout(sensors: int, readings_per_frame: int, downlink_bytes: int) -> La
             major_frame="i4",
             task_count="u1",
             has_gyro="u1",
+            main="u1",
             sensors=(SENSOR, sensor_room),
             schedule=(SCHEDULED, MAX_TASKS),
         ),
         extent=EXTENT,
+        table=record(crc="u2", validated_crc="u2", loading="u2", validated="u1"),
         frame="i8",
         time_ns="i8",
         started="u1",

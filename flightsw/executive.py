@@ -1,6 +1,6 @@
 """The cyclic executive: one minor frame, as a pure function of the arena."""
 
-from flightsw.bus import EXTENT, MAX_TASKS, raise_event
+from flightsw.bus import ENABLED, EXTENT, MAX_TASKS, raise_event
 from flightsw.jit import entry, kernel
 from flightsw.jit.calls import call_clock, call_task
 from flightsw.kernels.status import OK
@@ -41,6 +41,7 @@ def run_frame(bus: Record, wiring: Record, probe: Record | None) -> None:
     if probe is not None:
         began = last = read_clock(probe)
     bus.extent = wiring.extent
+    bus.downlink.length = bus.counts.dropped_now = 0
     for index in range(min(wiring.task_count, MAX_TASKS)):
         wired = wiring.tasks[index]
         if probe is not None:
@@ -52,7 +53,7 @@ def run_frame(bus: Record, wiring: Record, probe: Record | None) -> None:
         bus.tasks[index].restart = 0
         status = call_task(wired.address, bus, wired.state_at, wired.settings_at)
         if status != OK:
-            bus.tasks[index].enabled = wired.essential
+            bus.tasks[index].enabled = ENABLED if wired.essential else 0
             raise_event(bus, Event.TASK_FAILED, Reason.NONE, float(status))
         if probe is not None:  # noqa: SIM102 - Numba prunes only a bare test against None
             if probe.each_task:

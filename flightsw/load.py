@@ -65,7 +65,7 @@ class Load:
         if len(self.tasks) > MAX_TASKS:
             raise LoadError(f"the load has {len(self.tasks)} tasks, and the schedule holds {MAX_TASKS}")
         for name in (self.flight.estimator, *self.flight.standby):
-            if not self.tasks[name].estimates:
+            if not self.tasks[name].selectable:
                 raise LoadError(f"{name} is not an estimator")
         for name, task in self.tasks.items():
             schedule = self.slots[name].schedule

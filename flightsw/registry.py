@@ -5,13 +5,14 @@ from typing import Final
 
 from flightsw.task import Recipe
 
-ALWAYS_LOADED: Final = ("uplink", "downlink")
+ALWAYS_LOADED: Final = ("health", "uplink", "commands", "downlink")
 
 BUILT_IN: Final = {
     "uplink": "tasks.uplink",
     "downlink": "tasks.downlink",
     "commands": "tasks.commands",
     "health": "tasks.health",
+    "upsets": "tasks.upsets",
     "orbit": "tasks.orbit",
     "field": "tasks.field",
     "sun": "tasks.sun",

@@ -18,8 +18,8 @@ NANOSECONDS = 1_000_000_000
 class Stage(IntEnum):
     """The order of tasks within a frame. Of the ACQUIRE and ESTIMATE tasks, only the active one runs."""
 
-    UPLINK = 0
-    SCRUB = 1
+    SCRUB = 0
+    UPLINK = 1
     COMMAND = 2
     PREPARE = 3
     ACQUIRE = 4
@@ -27,6 +27,7 @@ class Stage(IntEnum):
     SUPERVISE = 6
     CONTROL = 7
     DOWNLINK = 8
+    BETWEEN = 9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +58,11 @@ class Task:
     @property
     def estimates(self) -> bool:
         return self.stage in (Stage.ACQUIRE, Stage.ESTIMATE)
+
+    @property
+    def selectable(self) -> bool:
+        """An acquisition only hands over, so it cannot be the estimator that is wanted."""
+        return self.stage == Stage.ESTIMATE
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ground.batch import Observer
 from ground.errors import InputError, RunError, unknown
+from ground.faults import with_sensor_faults
 from ground.readings import Plant, Source
 from ground.scenario import Scenario
 from ground.scoring import Score
@@ -87,7 +88,9 @@ def fly(
     summary["memory"] = {"used_words": sum(load.words.values()), "budget_words": load.flight.memory_words}
     with contextlib.ExitStack() as stack:
         open_link = _prepare_link(stack, scenario, route)
-        source = make_source(scenario)
+        source = with_sensor_faults(
+            make_source(scenario), scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns
+        )
         segments = iter(()) if isinstance(source, Plant) else source.segments()
         # The first segment may take a compilation, and a server that waits for it would time out.
         segments = itertools.chain(list(itertools.islice(segments, 1)), segments)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Event(IntEnum):
-    """What an event packet reports. The comments give its `detail` and `value`."""
+    """What an event packet reports. The comments give its `reason` and `value`."""
 
     PACKET_REJECTED = 1  # Reason; the APID
     READING_REJECTED = 2  # Reason; the sensor
@@ -17,9 +17,10 @@ class Event(IntEnum):
     MODE_CHANGED = 9  # Reason; the task that takes over
     TASK_FAILED = 10  # none; the status that it returned
     GYRO_FAILED = 11  # Reason; the sensor
-    TABLE_REPAIRED = 12  # Reason; none
-    TABLE_ACTIVATED = 13  # none; none
+    TABLE_REPAIRED = 12  # Reason; where the copy starts, or the task
+    TABLE_ACTIVATED = 13  # Reason; its CRC
     NOTHING_FORGOTTEN = 14  # none; sightings in a batch that could not stand alone
+    COMMAND_REFUSED = 15  # Reason; its APID
 
 
 class Reason(IntEnum):

@@ -197,8 +197,7 @@ def _queue(bus: Record, reading: Record) -> None:
 
 @entry
 def step(bus: Record, state: Record, settings: Record) -> int:
-    bus.downlink.length = 0
-    bus.counts.rejected_now = bus.counts.dropped_now = bus.fresh = bus.backlog = 0
+    bus.counts.rejected_now = bus.fresh = bus.backlog = 0
     _set_clock(bus, state.tick, _list_packets(bus, settings.sizes))
     lost = bus.readings.lost
     kept = 0

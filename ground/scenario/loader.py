@@ -11,6 +11,7 @@ from flightsw import registry
 from flightsw.sensors import KINDS, Sensor
 from flightsw.task import Recipe, Schedule, Slot
 from ground.errors import InputError, unknown
+from ground.faults import check_faults
 from ground.plugins import Plugins, load_plugins
 from ground.readings import reference_columns, value_columns
 from ground.scenario.convert import choose, convert, table_at
@@ -95,9 +96,13 @@ def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
     for name in (plain.flight.estimator, *plain.flight.standby):
         if name not in estimators:
             raise unknown("estimator", name, estimators)
+    sensors = _sensors(tables["sensors"])
+    check_faults(plain.faults, sensors)
+    if any(fault.kind == "upset" for fault in plain.faults):
+        tasks = _slots({"upsets": {}}, "tasks", {}) | tasks
     scenario = Scenario(
         **vars(plain),
-        sensors=_sensors(tables["sensors"]),
+        sensors=sensors,
         model=_model(document, [estimators[plain.flight.estimator], *estimators.values(), *tasks.values()]),
         estimators=estimators,
         tasks=tasks,

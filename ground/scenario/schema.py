@@ -9,15 +9,18 @@ from typing import Any, Final
 
 import tomli_w
 
-from flightsw.checks import LoadError, not_negative, positive, within
+from flightsw.checks import not_negative, positive, within
 from flightsw.load import Load
 from flightsw.sensors import KINDS, Sensor
 from flightsw.task import Flight, Slot, Vehicle
-from ground.errors import InputError
+from ground.alignment.settings import AlignSettings
+from ground.faults import Fault
 from ground.logs.format import LogFormat
-from ground.plugins import Plugins
+from ground.plugins import Plugins, checked_load
+from ground.scenario.commands import Command
 from ground.scenario.convert import to_table
 from ground.scenario.document import Document
+from ground.smoothing.settings import SmoothSettings
 
 SCENARIO_FORMAT: Final = 1
 J2000: Final = datetime(2000, 1, 1, 12, tzinfo=UTC)
@@ -60,6 +63,10 @@ class Plain:
     link: LinkSettings = field(default_factory=LinkSettings)
     score: ScoreSettings = field(default_factory=ScoreSettings)
     log: LogFormat = field(default_factory=LogFormat)
+    smooth: SmoothSettings = field(default_factory=SmoothSettings)
+    align: AlignSettings = field(default_factory=AlignSettings)
+    commands: tuple[Command, ...] = ()
+    faults: tuple[Fault, ...] = ()
 
     def __post_init__(self) -> None:
         positive(self, "duration")
@@ -92,10 +99,7 @@ class Scenario(Plain):
     def load(self) -> Load:
         epoch = (self.epoch - J2000).total_seconds()
         vehicle = Vehicle(flight=self.flight, sensors=self.sensors, epoch=epoch, model=self.model)
-        try:
-            return Load(vehicle, self.estimators, self.tasks)
-        except LoadError as error:
-            raise InputError(str(error)) from error
+        return checked_load(vehicle, self.estimators, self.tasks)
 
     def document(self) -> Document:
         """Every setting, defaults included, in SI units."""

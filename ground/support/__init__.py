@@ -11,7 +11,13 @@ from flightsw.records import Array
 from ground.scenario import Scenario
 from ground.tables import Table
 
-SUPPORTED_TASKS: Final = {"orbit": "orbit", "sun": "sun", "star-identification": "stars"}
+SUPPORTED_TASKS: Final = {
+    "commands": "commands",
+    "upsets": "upsets",
+    "orbit": "orbit",
+    "sun": "sun",
+    "star-identification": "stars",
+}
 """The module that looks after each type of task."""
 
 

@@ -21,5 +21,10 @@ def _describe(memory: dict[str, Any]) -> str:
 def command(scenario: "Scenario", as_json: bool) -> None:
     """Show the flight computer's memory map."""
     blocks = scenario.load.words
-    memory = {"budget_words": scenario.flight.memory_words, "used_words": sum(blocks.values()), "blocks": blocks}
+    memory: dict[str, Any] = {
+        "budget_words": scenario.flight.memory_words,
+        "used_words": sum(blocks.values()),
+        "blocks": blocks,
+    }
+    memory["tasks"] = list(scenario.load.tasks)
     Output(None, False, as_json).show(memory, _describe)

@@ -1,0 +1,47 @@
+"""The whole arena as bytes, for the tasks that look after it."""
+
+from typing import Any
+
+import numpy as np
+from numba.core import cgutils, types
+
+from flightsw.jit import INTERPRETED, entry, primitive
+from flightsw.protocol.crc import crc16
+from flightsw.records import Array, Record
+
+
+def _interpreted_bytes(bus: Record, bus_at: int, size: int) -> Array:
+    owner = bus.base
+    while owner.base is not None:
+        owner = owner.base
+    return np.frombuffer(owner, np.uint8, size)
+
+
+@primitive
+def _compiled_bytes(context: Any, bus: Any, bus_at: Any, size: Any) -> Any:
+    kind = types.Array(types.uint8, 1, "C")
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.gep(builder.bitcast(arguments[0], cgutils.voidptr_t), [builder.neg(arguments[1])])
+        array, one = target.make_array(kind)(target, builder), cgutils.intp_t(1)
+        target.populate_array(array, data=start, shape=[arguments[2]], strides=[one], itemsize=one, meminfo=None)
+        return array._getvalue()
+
+    return kind(bus, types.intp, types.intp), generate
+
+
+arena_bytes = _interpreted_bytes if INTERPRETED else _compiled_bytes
+"""`arena_bytes(bus, bus.extent.bus_at, bus.extent.arena_bytes)`. The executive renews the extent in each frame."""
+
+
+@entry
+def table_crc(bus: Record, at: int) -> int:
+    """Of the parameter table (at 0) or of its spare copy (at `bus.extent.spare_at`)."""
+    return crc16(arena_bytes(bus, bus.extent.bus_at, bus.extent.arena_bytes), at, at + bus.extent.table_bytes)
+
+
+@entry
+def copy_table(bus: Record, to: int, origin: int) -> None:
+    arena = arena_bytes(bus, bus.extent.bus_at, bus.extent.arena_bytes)
+    for i in range(bus.extent.table_bytes):
+        arena[to + i] = arena[origin + i]
