@@ -4,10 +4,11 @@ Each module has `Support(scenario, task_name)`. It serves a simulated run and a 
 """
 
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Final, Protocol
 
 from flightsw.records import Array
+from ground.readings import Channel
 from ground.scenario import Scenario
 from ground.tables import Table
 
@@ -27,6 +28,11 @@ class Support(Protocol):
 
         `estimates` are the latest to have come down: no rows, at first.
         """
+
+
+def is_needed(support: Support, channels: Mapping[str, Channel]) -> bool:
+    """False if the support has the method `is_needed`, and by that these readings can do without it."""
+    return not hasattr(support, "is_needed") or bool(support.is_needed(channels))
 
 
 def supports_for(scenario: Scenario) -> list[Support]:
