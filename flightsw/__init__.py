@@ -1,5 +1,22 @@
-"""What flies: fixed-size, allocation-free, compiled code, and the computer that runs it."""
+"""What flies: fixed-size, allocation-free, compiled code, and the computer that runs it.
 
-from flightsw.computer import FlightComputer
+`plugin` has all that is needed to write a task, and `kernels` is its library.
+"""
 
-__all__ = ["FlightComputer"]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from flightsw import kernels, plugin
+    from flightsw.computer import FlightComputer
+
+__all__ = ["FlightComputer", "kernels", "plugin"]
+
+
+def __getattr__(name: str) -> Any:
+    # Packet and sensor definitions are of use without Numba, which is slow to import.
+    if name == "FlightComputer":
+        return importlib.import_module("flightsw.computer").FlightComputer
+    if name in __all__:
+        return importlib.import_module(f"flightsw.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -36,6 +36,11 @@ def _step(bus: Array, wiring: Array, probe: Array, length: int) -> int:
     return int(bus[0].downlink.length)
 
 
+def step_blocks(load: Load, name: str) -> tuple[Block, Block, Block]:
+    """The bus, state and settings of a task, as its step sees them."""
+    return Block(load.arena.bus.at, load.bus_seen_by(name)), load.arena.states[name], load.arena.settings[name]
+
+
 class FlightComputer:
     """Boots a load, compiling it if need be, and runs it one frame at a time.
 
@@ -51,12 +56,7 @@ class FlightComputer:
         self._probe = np.zeros(1, PROBE)
         self._code = []
         for entry_, (name, task) in zip(self._wiring[0].tasks, load.tasks.items(), strict=False):
-            blocks = (
-                Block(load.arena.bus.at, load.bus_seen_by(name)),
-                load.arena.states[name],
-                load.arena.settings[name],
-            )
-            entry_.address, code = bind(task.step, *(view(self.arena, block) for block in blocks))
+            entry_.address, code = bind(task.step, *(view(self.arena, block) for block in step_blocks(load, name)))
             self._code.append(code)
         self._uplink = self._bus["uplink"]["content"][0].data
         self._downlink = self._bus["downlink"]["content"][0].data

@@ -78,11 +78,11 @@ def export(load: Load, target_name: str) -> Bundle:
 
 
 def describe(report: dict[str, Any]) -> str:
-    over = report["stack_bytes"] > report["stack_reserve_bytes"]
+    verdict = "OVER" if report["stack_bytes"] > report["stack_reserve_bytes"] else "within"
     lines = {
         "code": "{code_bytes:,} bytes, and {constant_bytes:,} of constants with the boot image",
         "arena": "{arena_words:,} words; {used_words:,} of {budget_words:,} with the stack reserve and CRC table",
-        "stack": f"at most {{stack_bytes:,}} bytes without libm; {'OVER ' * over}the reserve is {{stack_reserve_bytes:,}}",
+        "stack": "at most {stack_bytes:,} bytes without libm, " + verdict + " the reserve of {stack_reserve_bytes:,}",
         "needs": ", ".join(report["undefined_symbols"]) or "no other code",
         "build": "{build}",
     }

@@ -8,6 +8,7 @@ from typing import Any, Final
 import llvmlite.binding as llvm
 
 from flightsw.boot import boot_image, wiring_of
+from flightsw.computer import step_blocks
 from flightsw.executive import WIRING, run_frame
 from flightsw.jit.audit.code import Code, host_symbols, keep_only, plain_name, procedure_code, step_code
 from flightsw.load import Load
@@ -108,12 +109,11 @@ def _rename(module: Any, tasks: dict[str, str]) -> None:
 
 def linked_text(load: Load, pointer_bytes: int) -> str:
     """The whole load in LLVM's text form, still laid out for this machine."""
-    places = load.arena
     tasks = {
-        name: step_code(task.step, load.bus_seen_by(name), places.states[name].layout, places.settings[name].layout)
+        name: step_code(task.step, *(block.layout for block in step_blocks(load, name)))
         for name, task in load.tasks.items()
     }
-    executive = procedure_code(run_frame, places.bus.layout, WIRING, None)
+    executive = procedure_code(run_frame, load.arena.bus.layout, WIRING, None)
     module = llvm.parse_assembly(_entry_points(load, executive, list(tasks.values()), pointer_bytes))
     module.triple, module.data_layout = executive.module.triple, executive.module.data_layout
     for code in (executive, *tasks.values()):

@@ -1,0 +1,81 @@
+"""Compile each plug-in of a load before anything runs, and refuse one that cannot fly."""
+
+import functools
+import os
+from collections.abc import Mapping
+
+from flightsw.arena import STACK_WORDS, WORD_BYTES, BudgetError
+from flightsw.checks import LoadError
+from flightsw.computer import step_blocks
+from flightsw.jit import INTERPRETED
+from flightsw.jit.audit.code import host_symbols, keep_only, step_code
+from flightsw.jit.audit.stack import generate, this_machine
+from flightsw.load import Load
+from flightsw.records import Layout
+from flightsw.task import Slot, Stage, Vehicle
+from flightsw.user_task import UserTask
+from ground.plugins.diagnosis import compile_refusal, host_refusal, recursion_in
+from ground.plugins.places import place_of
+
+# The rest of the reserve is for the executive, which calls a task, and for libm, which a task calls.
+TASK_STACK_BYTES = STACK_WORDS * WORD_BYTES - 768
+
+
+def _user_tasks(slots: Mapping[str, Slot]) -> dict[str, UserTask]:
+    return {name: slot.recipe.build for name, slot in slots.items() if isinstance(slot.recipe.build, UserTask)}
+
+
+@functools.lru_cache(maxsize=64)
+def _audit(user: UserTask, *layouts: Layout) -> None:
+    if refusal := recursion_in(user):
+        raise refusal
+    try:
+        code = step_code(user.task.step, *layouts)
+    except Exception as error:  # Numba lets bare assertions and attribute errors out, as well as its own.
+        raise compile_refusal(user, error) from error
+    keep_only(code.module, [code.symbol])
+    if needed := host_symbols(code.module):
+        raise host_refusal(user, needed)
+    machine_code = generate(str(code.module), this_machine())
+    stack = machine_code.stack_bytes(machine_code.deepest(code.symbol))
+    # Checked code takes more stack, and is never the code that flies.
+    if stack > TASK_STACK_BYTES and os.environ.get("NUMBA_BOUNDSCHECK") != "1":
+        raise place_of(user.function).refusal(
+            f"{user.name} can take {stack:,} bytes of stack, and a task may have {TASK_STACK_BYTES:,}",
+            "Keep large tuples and other working values in the state record.",
+        )
+
+
+def _load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, Slot]) -> Load:
+    chosen = (vehicle.flight.estimator, *vehicle.flight.standby)
+    slots = {**tasks, **{name: slot for name, slot in estimators.items() if name in chosen}}
+    words = {}
+    for name, user in _user_tasks(slots).items():
+        try:
+            task = user(slots[name].options, vehicle)
+        except ValueError as error:
+            raise place_of(user.function).refusal(f"{name} cannot be loaded: {error}") from error
+        words[user] = (task.state.itemsize + task.settings.itemsize) // WORD_BYTES
+    try:
+        return Load(vehicle, estimators, tasks)
+    except BudgetError as error:
+        if not words:
+            raise
+        largest = max(words, key=words.__getitem__)
+        raise place_of(largest.function).refusal(
+            f"{largest.name} takes {words[largest]:,} words, and the load does not fit",
+            f'Shrink its state ("f4" takes half the room of "f8"), or raise flight.memory_words: {error}',
+        ) from error
+
+
+def audited_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, Slot]) -> Load:
+    """Raises `InputError` for a fault of a plug-in, and `LoadError` for any other."""
+    for name, user in _user_tasks(tasks).items():
+        if user.task.estimates:
+            raise LoadError(f"{user.name} is an estimator, so its table is [estimators.{name}], not [tasks.{name}]")
+        if user.task.stage == Stage.CONTROL and tasks[name].schedule.enabled:
+            tasks = {other: slot for other, slot in tasks.items() if slot.type != "control"}
+    load = _load(vehicle, estimators, tasks)
+    for name, user in _user_tasks({} if INTERPRETED else load.slots).items():
+        _audit(user, *(block.layout for block in step_blocks(load, name)))
+    return load

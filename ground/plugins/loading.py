@@ -1,0 +1,77 @@
+"""The tasks that users' files declare."""
+
+import bdb
+import dataclasses
+import dis
+import itertools
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from flightsw import registry
+from flightsw.jit import INTERPRETED
+from flightsw.jit.calls import RAISED
+from flightsw.records import Record
+from flightsw.user_task import UserTask
+from ground.errors import InputError
+from ground.files import read_text
+from ground.plugins.importing import run_file
+from ground.plugins.places import Place, place_of, raised_at
+
+_DECORATORS = "@estimator(), @controller() or @task(), from flightsw.plugin"
+
+
+def _declared(path: Path) -> list[UserTask]:
+    read_text(path)
+    try:
+        module = run_file(path)
+    except (Exception, SystemExit) as error:
+        place = raised_at(error) or Place(str(path), 1)
+        problem = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
+        bare = isinstance(error, TypeError) and place.text in ("@task", "@estimator", "@controller")
+        raise place.refusal(problem, f"Write {place.text}(), with brackets." if bare else "") from error
+    found = [value for value in vars(module).values() if isinstance(value, UserTask)]
+    if not found:
+        raise InputError(f"{path} declares no task: put a function under {_DECORATORS}")
+    return list(dict.fromkeys(found))
+
+
+def _check_returns(task: UserTask) -> None:
+    """Otherwise a branch with no status would compile, and fail only when it was first taken."""
+    for before, last in itertools.pairwise(dis.get_instructions(task.function)):
+        # Python 3.12 and 3.13 fold the constant into the return.
+        value = before if last.opname == "RETURN_VALUE" and not last.is_jump_target else last
+        if last.opname.startswith("RETURN_") and value.opname.endswith("_CONST") and value.argval is None:
+            start = place_of(task.function)
+            place = Place(start.file, (last.positions and last.positions.lineno) or start.line)
+            raise place.refusal(f"{task.name} can end here without a status", "End every path with `return OK`.")
+
+
+def _surviving(task: UserTask) -> UserTask:
+    """Uncompiled, a step that raises is disabled just as a compiled one is, and the user learns where."""
+
+    def step(bus: Record, state: Record, settings: Record) -> int:
+        try:
+            return int(task.function(bus, state, settings))
+        except bdb.BdbQuit:
+            raise KeyboardInterrupt from None
+        except Exception as error:
+            place = raised_at(error) or place_of(task.function)
+            print(place.refusal(f"{task.name} raised {type(error).__name__}: {error}"), file=sys.stderr)
+            return RAISED
+
+    return dataclasses.replace(task, task=dataclasses.replace(task.task, step=step))
+
+
+def tasks_in(paths: Sequence[Path]) -> list[UserTask]:
+    tasks: dict[str, UserTask] = {}
+    for path in {path.resolve(): path for path in paths}.values():
+        for task in _declared(path):
+            place = place_of(task.function)
+            if task.name in registry.BUILT_IN:
+                raise place.refusal(f"{task.name} is the name of a built-in task", "Rename the function.")
+            if task.name in tasks and (other := place_of(tasks[task.name].function)) != place:
+                raise place.refusal(f"{task.name} is also declared at {other}", "Rename one of them.")
+            _check_returns(task)
+            tasks[task.name] = _surviving(task) if INTERPRETED else task
+    return list(tasks.values())
