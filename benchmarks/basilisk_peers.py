@@ -13,7 +13,6 @@ import sys
 import time
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from Basilisk.architecture import messaging, sysModel
@@ -135,23 +134,6 @@ def _pinned(core: int | None) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
-class _Exchange(sysModel.SysModel):
-    """Sends the state and waits for the torque. As a module, it spares Basilisk a stop and a start at each step."""
-
-    def __init__(self, link: socket.socket, states: Any) -> None:
-        super().__init__()
-        self._link, self._read = link, states.addSubscriber()
-        self._command, self.commands = messaging.CmdTorqueBodyMsgPayload(), messaging.CmdTorqueBodyMsg()
-        self.count = 0
-
-    def UpdateState(self, now_ns: int) -> None:
-        state = self._read()
-        self._link.sendall(_STATE.pack(*state.sigma_BN, *state.omega_BN_B))
-        self._command.torqueRequestBody = _TORQUE.unpack(self._link.recv(_TORQUE.size, socket.MSG_WAITALL))
-        self.commands.write(self._command, now_ns)
-        self.count += 1
-
-
 def _start_controller(core: int | None) -> tuple[socket.socket, subprocess.Popen[bytes]]:
     with socket.create_server(("127.0.0.1", 0)) as server, _pinned(core):
         server.settimeout(_PATIENCE)
@@ -181,23 +163,28 @@ def closed_loop(cores: tuple[int, int] | None = None) -> Measure:
     # A steady disturbance, or the state would decay into subnormal numbers, which are slow.
     torquer.extTorquePntB_B = [1e-4, -1e-4, 1e-4]
     body.addDynamicEffector(torquer)
-    exchange = _Exchange(link, body.scStateOutMsg)
-    torquer.cmdTorqueInMsg.subscribeTo(exchange.commands)
+    command = messaging.CmdTorqueBodyMsgPayload()
+    commands, read_state = messaging.CmdTorqueBodyMsg().write(command), body.scStateOutMsg.addSubscriber()
+    torquer.cmdTorqueInMsg.subscribeTo(commands)
     with _pinned(plant_core):
         simulation = SimulationBaseClass.SimBaseClass()
         simulation.CreateNewProcess("plant").addTask(simulation.CreateNewTask("step", _STEP_NS))
-        for module in (body, exchange, torquer):
+        for module in (torquer, body):
             simulation.AddModelToTask("step", module)
         simulation.InitializeSimulation()
 
     def measure(steps: int) -> float:
-        wanted = exchange.count + steps
-        simulation.ConfigureStopTime((wanted - 1) * _STEP_NS)
+        # Quicker than ExecuteSimulation for each step, or than a Python module inside the simulation.
+        advance = simulation.TotalSim.SingleStepProcesses
         with _pinned(plant_core):
             began = time.perf_counter()
-            simulation.ExecuteSimulation()
+            for _ in range(steps):
+                advance()
+                state = read_state()
+                link.sendall(_STATE.pack(*state.sigma_BN, *state.omega_BN_B))
+                command.torqueRequestBody = _TORQUE.unpack(link.recv(_TORQUE.size, socket.MSG_WAITALL))
+                commands.write(command)
             spent = time.perf_counter() - began
-        _require(exchange.count == wanted, "the controller missed steps")
         _require(np.abs(body.scStateOutMsg.read().sigma_BN).max() < _POINTING_LIMIT, "the loop does not hold")
         return spent / steps
 

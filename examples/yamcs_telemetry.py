@@ -13,6 +13,7 @@ import secrets
 import shutil
 import signal
 import socket
+import struct
 import subprocess
 import sys
 import tempfile
@@ -29,8 +30,7 @@ from ground import InputError, RunError, Scenario, load_scenario
 LOOPBACK = "127.0.0.1"
 PATIENCE = 300  # s
 QUATERNION = ("qx", "qy", "qz", "qw")
-# A recording ends with a `done` packet, whose frame number is here.
-LAST_FRAME = slice(-16, -8)
+DONE_IDENTITY = 0x0901
 
 
 def flightsw(*arguments: object) -> str:
@@ -88,6 +88,19 @@ def configuration(folder: Path, scenario: Scenario, http_port: int, link_port: i
     }
 
 
+def last_frame(recording: bytes) -> int:
+    """The number in the last `done` packet, which tells us when Yamcs has reached the end."""
+    at, frame = 0, None
+    while at + 22 <= len(recording):
+        identity, _, length, _, number = struct.unpack_from(">HHHqq", recording, at)
+        at += length + 7
+        if identity == DONE_IDENTITY and at <= len(recording):
+            frame = number
+    if frame is None:
+        raise InputError("the recording has no whole frame")
+    return frame
+
+
 class Yamcs:
     """A Yamcs server that has the dictionary of `scenario_file`, and its telemetry link's other end."""
 
@@ -133,8 +146,8 @@ class Yamcs:
         """Play a recording down the link, and wait until Yamcs has decoded it all."""
         self._listener.settimeout(PATIENCE)
         self._stack.enter_context(self._listener.accept()[0]).sendall(recording)
-        last_frame = int.from_bytes(recording[LAST_FRAME], "big", signed=True)
-        self.wait_until(lambda: self.latest("done_frame") == str(last_frame), "read the recording")
+        last = str(last_frame(recording))
+        self.wait_until(lambda: self.latest("done_frame") == last, "read the recording")
 
     def latest(self, parameter: str) -> Any:
         """A parameter's newest value, or None. Yamcs gives 64-bit integers as text."""
