@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from flightsw.checks import not_negative, positive, within
 
+METHODS = ("batch", "kalman", "two-stage")
 _ARCSEC = math.radians(1) / 3600
 
 
@@ -12,14 +13,14 @@ _ARCSEC = math.radians(1) / 3600
 class AlignSettings:
     """`shock` and `prelaunch` are one sigma of a mount's error about each axis, in rad. `gate` is in sigma.
 
-    Relative alignments are quoted against the `reference` sensor. With `hold_reference`, its mount
-    stays as it is and so defines the body axes. A batch frame spans `window` seconds at most.
+    Relative alignments are quoted against the `reference` sensor. The mounts of `trusted` sensors stay as
+    they are. A batch frame spans `window` seconds at most.
     """
 
     shock: float = 60 * _ARCSEC
     prelaunch: float = 10 * _ARCSEC
     reference: str | None = None
-    hold_reference: bool = False
+    trusted: tuple[str, ...] = ()
     gate: float = 4.0
     window: float | None = None
     calibrate_gyro: bool = False
