@@ -152,7 +152,7 @@ def _is_repeat(track: Record, time_ns: int) -> bool:
 
 @entry
 def _angle_model(track: Record, settings: Record, time_ns: int) -> tuple[float, float]:
-    """Leave in `transition[0]` the row for an angle at `time_ns`. Returns the commands' part, and the added variance."""
+    """Leave in `transition[0]` the row for an angle at `time_ns`. Returns the commands' part and added variance."""
     ahead = seconds(time_ns - track.time_ns)
     set_transition(track.transition, ahead, settings.frequency)
     variance = settings.torque_noise**2 * abs(ahead) ** 3 / 3
