@@ -48,9 +48,15 @@ def boot_image(load: Load) -> Array:
         bus.tasks[index].restart = 1
     bus.wanted = bus.config.main = load.index(load.flight.estimator)
     bus.active = load.index(load.delegate(load.flight.estimator))
-    arena[places.spare.at : places.spare.stop] = arena[: places.table_bytes]
-    bus.table.crc = binascii.crc_hqx(arena[: places.table_bytes].tobytes(), 0xFFFF)
+    seal_table(load, arena)
     return arena
+
+
+def seal_table(load: Load, arena: Array) -> None:
+    """Make the spare copy and the CRC agree with the parameter table."""
+    table = arena[: load.arena.table_bytes]
+    arena[load.arena.spare.at : load.arena.spare.stop] = table
+    view(arena, load.arena.bus)[0].table.crc = binascii.crc_hqx(table.tobytes(), 0xFFFF)
 
 
 def budget_of(load: Load, name: str) -> float:

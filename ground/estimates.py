@@ -103,6 +103,10 @@ class EstimateReader:
         names = [name for name in self.read(blank, empty_table()).estimates if name != "time_ns"]
         self.columns = sorted(names, key=lambda name: name.startswith("sigma_"))
 
+    @staticmethod
+    def compile() -> None:
+        _normalised_squares(attitude_errors(np.zeros((0, 4)), np.zeros((0, 4))), np.zeros((0, 1)), np.zeros(0, int))
+
     def read(self, packets: Mapping[str, Array], truth: Table) -> Estimated:
         """`truth` is kept until the estimates catch up with it."""
         self._truth = join([self._truth, truth])

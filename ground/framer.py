@@ -32,6 +32,13 @@ class Frames:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def __getitem__(self, index: int) -> tuple[int, bytes]:
+        return int(self.numbers[index]), self.data[self.bounds[index] : self.bounds[index + 1]].tobytes()
+
+    def after(self, number: int) -> "Frames":
+        first = int(np.searchsorted(self.numbers, number, side="right"))
+        return Frames(self.numbers[first:], self.data, self.bounds[first:])
+
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         content, bounds = self.data.tobytes(), self.bounds.tolist()
         for number, start, stop in zip(self.numbers.tolist(), bounds, bounds[1:], strict=False):

@@ -1,6 +1,6 @@
 """Sensor readings on the ground, from a simulated world or a log, and the runs of frames that carry them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -29,6 +29,13 @@ class Channel:
     def __getitem__(self, rows: Any) -> "Channel":
         references = None if self.references is None else self.references[rows]
         return Channel(self.time_ns[rows], self.values[rows], references)
+
+    @staticmethod
+    def joined(pieces: "Sequence[Channel]") -> "Channel":
+        """Pieces of one sensor's readings, end to end."""
+        references = [piece.references for piece in pieces if piece.references is not None]
+        times, values = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("time_ns", "values"))
+        return Channel(times, values, np.concatenate(references) if references else None)
 
     def between(self, after_ns: int, until_ns: int) -> "Channel":
         return self[slice(*np.searchsorted(self.time_ns, (after_ns, until_ns), side="right"))]

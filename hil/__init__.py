@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hil.api import Result, boot, estimate, run
+    from hil.client import Client
 
-__all__ = ["Result", "boot", "estimate", "run"]
+__all__ = ["Client", "Result", "boot", "estimate", "run"]
 
 
 def __getattr__(name: str) -> Any:
     # Numba takes half a second to import, which `flightsw --help` must not pay.
     if name in __all__:
-        return getattr(importlib.import_module("hil.api"), name)
+        return getattr(importlib.import_module("hil.client" if name == "Client" else "hil.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,9 +13,11 @@ from typing import Any
 from ground.errors import InputError, RunError
 from ground.plugins import load_plugins
 from ground.scenario import Scenario, scenario_from
+from hil.checkpoint import read_checkpoint
 from hil.compile_notice import announce_compilation
 from hil.link.address import LOOPBACK, Address, parse_address
 from hil.link.flight_end import Server
+from hil.link.scheduling import Pacing, apply_pacing
 
 _EXIT_WAIT = 2.0
 
@@ -23,7 +25,7 @@ _EXIT_WAIT = 2.0
 class FlightProcess:
     """It boots in the background from the moment that it is made."""
 
-    def __init__(self, scenario: Scenario, scheme: str) -> None:
+    def __init__(self, scenario: Scenario, scheme: str, real_time: bool = False, pacing: Pacing | None = None, resume: Path | None = None) -> None:
         # The child must import this very copy of the project, and nothing from the working folder.
         root = str(Path(__file__).resolve().parent.parent)
         start = f"import sys; sys.path.insert(0, {root!r}); from {__name__} import main; main()"
@@ -35,7 +37,8 @@ class FlightProcess:
             # Ctrl-C is for the parent, which then ends the session in good order.
             start_new_session=True,
         )
-        self._tell({"scenario": scenario.toml(), "plugins": scenario.plugins.paths, "scheme": scheme})
+        request = {"scenario": scenario.toml(), "plugins": scenario.plugins.paths, "scheme": scheme}
+        self._tell({**request, "real_time": real_time, "pacing": vars(pacing or Pacing()), "resume": resume and str(resume)})
 
     def _tell(self, request: dict[str, Any]) -> None:
         assert self._process.stdin is not None
@@ -76,7 +79,11 @@ def main() -> None:
         return
     try:
         scenario = scenario_from(tomllib.loads(request["scenario"]), load_plugins(request["plugins"]))
-        server = Server(scenario.load, Address(request["scheme"], LOOPBACK, 0), float("inf"), lambda line: None)
+        image = read_checkpoint(request["resume"], scenario).arena if request["resume"] else None
+        pacing, address = Pacing(**request["pacing"]), Address(request["scheme"], LOOPBACK, 0)
+        choices = {"image": image, "real_time": request["real_time"], "spin": pacing.spin}
+        server = Server(scenario.load, address, float("inf"), lambda line: None, **choices)
+        apply_pacing(pacing, print)
     except ValueError as error:
         print(json.dumps({"refused": str(error)}), file=parent, flush=True)
         return

@@ -1,35 +1,32 @@
 """Fly a world or a log from start to finish, and say how it went."""
 
 import contextlib
+import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from flightsw.boot import boot_image
 from ground.batch import Observer
-from ground.errors import InputError, RunError, unknown
+from ground.errors import InputError, RunError
 from ground.faults import with_sensor_faults
 from ground.readings import Plant, Source
 from ground.scenario import Scenario
 from ground.scoring import Score
 from ground.worlds import world_module
+from hil.checkpoint import Checkpoint, check_destination, read_checkpoint, write_checkpoint
 from hil.closed_loop import fly_closed_loop
-from hil.flight_process import FlightProcess
-from hil.link.address import parse_address
-from hil.link.direct import DirectLink
-from hil.link.ground_end import SocketLink
-from hil.link.interface import Link
 from hil.recorder import Recorder
+from hil.replay import Replayer
+from hil.route import Route, prepare_link
 from hil.session import Session
 
-LINKS = ("udp", "tcp", "direct")
+__all__ = ["Route", "RunFailed", "fly", "make_world"]
 
-
-@dataclass(frozen=True)
-class Route:
-    """`link` is one of LINKS, or the URL of a flight computer that is already serving."""
-
-    link: str = "direct"
+# A closed loop in real time shows its results, and saves them, about this often.
+_REAL_TIME_BATCH_SECONDS = 0.5
 
 
 class RunFailed(RunError):
@@ -50,29 +47,27 @@ def make_world(scenario: Scenario) -> Source | Plant:
     return world
 
 
-def _prepare_link(stack: contextlib.ExitStack, scenario: Scenario, route: Route) -> Callable[[], Link]:
-    """Start the flight computer's process, if any, so that it boots while the world gets ready."""
-    if route.link == "direct":
-        return lambda: DirectLink(scenario.load)
-    if "://" not in route.link and route.link not in LINKS:
-        raise unknown("link", route.link, LINKS)
-    process = (
-        stack.enter_context(contextlib.closing(FlightProcess(scenario, route.link))) if route.link in LINKS else None
-    )
-
-    def open_link() -> Link:
-        address = process.address() if process else parse_address(route.link)
-        return stack.enter_context(contextlib.closing(SocketLink(scenario.load, address, scenario.link.timeout)))
-
-    return open_link
-
-
 def _backlog(deferred: int) -> dict[str, Any]:
     note = (
         f"{deferred:,} readings found their frame full and went in a later one: "
         "shorten flight.period, or raise flight.readings_per_frame"
     )
     return {"deferred_packets": deferred, "notes": [note] if deferred else []}
+
+
+def _in_short_batches(scenario: Scenario, speed: float) -> Scenario:
+    batch = math.ceil(_REAL_TIME_BATCH_SECONDS * speed / scenario.flight.period)
+    if not 0 < batch < scenario.link.batch:
+        return scenario
+    return dataclasses.replace(scenario, link=dataclasses.replace(scenario.link, batch=batch))
+
+
+def _save(path: Path, scenario: Scenario, shadow: Replayer) -> None:
+    if shadow.difference:
+        raise RunError(
+            f"no checkpoint: the flight computer does not give this host's results ({shadow.difference['what']})"
+        )
+    write_checkpoint(path, scenario, shadow.computer.arena)
 
 
 def fly(
@@ -86,24 +81,34 @@ def fly(
     load, score = scenario.load, Score(scenario)
     summary: dict[str, Any] = {"scenario": scenario.name, "estimator": load.flight.estimator, "seed": scenario.seed}
     summary["memory"] = {"used_words": sum(load.words.values()), "budget_words": load.flight.memory_words}
+    start = read_checkpoint(route.resume, scenario) if route.resume else Checkpoint(boot_image(load), -1)
+    if route.checkpoint:
+        check_destination(route.checkpoint)
     with contextlib.ExitStack() as stack:
-        open_link = _prepare_link(stack, scenario, route)
+        open_link = prepare_link(stack, scenario, route, start.arena)
+        world = make_source(scenario)
         source = with_sensor_faults(
-            make_source(scenario), scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns
+            world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns
         )
+        if route.resume and isinstance(source, Plant):
+            raise InputError(
+                "a checkpoint does not hold the plant, so a closed loop resumes only in replay or estimate"
+            )
         segments = iter(()) if isinstance(source, Plant) else source.segments()
         # The first segment may take a compilation, and a server that waits for it would time out.
         segments = itertools.chain(list(itertools.islice(segments, 1)), segments)
+        shadow = Replayer(load, start.arena) if route.checkpoint else None
+        watching = [o for o in (score, world, recorder, shadow, *observers) if isinstance(o, Observer)]
+        session = Session(scenario, watching, start.frame)
         link = open_link()
-        session = Session(scenario, link, [score, *([recorder] if recorder else []), *observers])
         if recorder:
             recorder.begin(link.opening, summary)
         summary["status"] = "complete"
         try:
             if isinstance(source, Plant):
-                fly_closed_loop(scenario, source, link, session)
+                fly_closed_loop(_in_short_batches(scenario, route.speed), source, link, session)
             else:
-                session.fly(segments)
+                session.fly(link, segments)
         except RunError as error:
             summary |= {"status": "failed", "failure": str(error)}
         except KeyboardInterrupt:
@@ -114,6 +119,8 @@ def fly(
     summary["notes"] = [note for part in parts for note in part.get("notes", ())]
     if recorder:
         recorder.end(summary)
+    if shadow and route.checkpoint:
+        _save(route.checkpoint, scenario, shadow)
     if summary["status"] != "complete":
         raise RunFailed(summary)
     return summary

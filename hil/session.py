@@ -13,7 +13,7 @@ from ground.packets import decode, split_packets
 from ground.readings import Channel, Segment
 from ground.scenario import Scenario
 from ground.support import supports_for
-from ground.tables import Table, empty_table, length
+from ground.tables import Table, empty_table, join, length, select
 from hil.link.interface import Link
 
 # A queue that is still not empty after this many idle frames has lost the task that empties it.
@@ -21,32 +21,45 @@ _MOST_IDLE_FRAMES = 20_000
 
 
 class Session:
-    def __init__(self, scenario: Scenario, link: Link, observers: Sequence[Observer]) -> None:
-        self._scenario, self._link, self._observers = scenario, link, observers
+    """Frames up to `resumed_after` are made but not sent: the flight computer has run them before."""
+
+    def __init__(self, scenario: Scenario, observers: Sequence[Observer], resumed_after: int = -1) -> None:
+        self._scenario, self._observers = scenario, observers
         self._framer = Framer(scenario.load)
         self._reader = EstimateReader(scenario.load)
         self._supports = supports_for(scenario)
         self._latest = empty_table()
         self._next_frame = 0
         self._onboard = 0
+        self._resumed_after = resumed_after
+        self._unseen: list[Segment] = []
+        self._link: Link
+        # Compile now, and not while a flight computer waits.
+        self._framer.pack(np.zeros(0))
+        self._reader.compile()
+        split_packets(b"", {})
 
     @property
     def deferred(self) -> int:
         return self._framer.deferred
 
-    def fly(self, segments: Iterable[Segment]) -> None:
+    def fly(self, link: Link, segments: Iterable[Segment]) -> None:
         """Run every segment, and then idle frames until queued work is done."""
+        self._link = link
         for segment in segments:
-            self._drain(int(segment.frames[0]))
+            if segment.frames[0] > self._next_frame:
+                self._drain(int(segment.frames[0]))
             self._fly_segment(segment)
         self._drain(self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
 
     def _drain(self, before_frame: int) -> None:
         stalled = 0
+        self._link.settle(self._take)
         while (self._onboard or self._framer.waiting) and self._next_frame < before_frame:
             before = self._onboard, self._framer.waiting
             count = min(max(self._framer.waiting // self._scenario.flight.readings_per_frame, 1, stalled), 1024)
             self._fly_segment(Segment(np.arange(self._next_frame, min(self._next_frame + count, before_frame)), {}))
+            self._link.settle(self._take)
             stalled = stalled + 1 if (self._onboard, self._framer.waiting) == before else 0
 
     def _uplinks(self, frames: Array) -> list[Array]:
@@ -61,21 +74,31 @@ class Session:
 
     def _fly_segment(self, segment: Segment) -> None:
         self._framer.add([*self._uplinks(segment.frames), *reading_packets(segment.channels, self._scenario.sensors)])
-        traffic = bytearray()
-        try:
-            self._link.fly(self._framer.pack(segment.frames), traffic)
-        finally:
-            if traffic:
-                self.deliver(bytes(traffic), segment.channels, segment.truth)
+        frames = self._framer.pack(segment.frames).after(self._resumed_after)
+        self._next_frame = max(self._next_frame, int(segment.frames[-1]) + 1)
+        if len(frames):
+            self._unseen.append(segment)
+            self._link.fly(frames, self._take)
+
+    def _take(self, traffic: bytes) -> None:
+        """A segment's readings and truth go to the observers with the first traffic after it was sent."""
+        segments, self._unseen = self._unseen, []
+        names = dict.fromkeys(name for segment in segments for name in segment.channels)
+        channels = {name: Channel.joined([s.channels[name] for s in segments if name in s.channels]) for name in names}
+        if self._resumed_after >= 0:
+            resumed_ns = self._resumed_after * self._scenario.flight.period_ns
+            channels = {name: channel[channel.time_ns > resumed_ns] for name, channel in channels.items()}
+        self.deliver(traffic, channels, join(segment.truth for segment in segments))
 
     def deliver(self, traffic: bytes, channels: Mapping[str, Channel], truth: Table) -> None:
         """Decode whole frames and replies, and show them to the observers."""
         done = decode(DONE, traffic)
-        self._next_frame, self._onboard = done["frame"] + 1, done["waiting"]
+        self._next_frame, self._onboard = max(self._next_frame, done["frame"] + 1), done["waiting"]
         packets = split_packets(traffic, self._scenario.load.packets)
         estimated = self._reader.read(packets, truth)
         if length(estimated.estimates):
-            self._latest = estimated.estimates
+            # One row, because how the traffic is cut into pieces must not change what goes up.
+            self._latest = select(estimated.estimates, slice(-1, None))
         batch = Batch(traffic, packets, channels, estimated.estimates, estimated.truth, estimated.errors)
         for observer in self._observers:
             observer.add(batch)

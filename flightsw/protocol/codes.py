@@ -70,3 +70,4 @@ class Answer(IntEnum):
     WRONG_VERSION = 1
     WRONG_LOAD = 2
     BUSY = 3
+    WRONG_SPEED = 4

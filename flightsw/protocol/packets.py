@@ -32,6 +32,13 @@ TICK = Packet(
 )
 HELLO = Packet("hello", 0x002, "Opens a session.", _IDENTITY, closes=True)
 BYE = Packet("bye", 0x003, "Ends a session.", (Field("frame", "i8", doc="the last frame"),), closes=True)
+RECALL = Packet(
+    "recall",
+    0x004,
+    "In real time, asks again for past frames and their replies.",
+    (Field("frame", "i8", doc="the first that is wanted"), Field("count", "u1")),
+    closes=True,
+)
 GYRO = Packet(
     "gyro",
     0x010,
@@ -155,5 +162,5 @@ ACTUATOR = Packet(
 )
 
 READINGS: Final = (GYRO, VECTOR, VECTOR_PAIR, ATTITUDE, SIGHTING, SCALAR)
-SESSION: Final = (HELLO, BYE, WELCOME, FAREWELL, AGAIN)
+SESSION: Final = (HELLO, BYE, RECALL, WELCOME, FAREWELL, AGAIN)
 COMMON: Final = (TICK, *READINGS, DONE, EVENT, INNOVATION, HOUSEKEEPING, ACTUATOR, *SESSION)

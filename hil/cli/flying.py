@@ -1,6 +1,7 @@
 """What `run` and `estimate` share."""
 
 import contextlib
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from ground.scenario import Scenario
 from hil.cli.options import Output
 from hil.cli.progress import Progress
 from hil.recorder import Recorder
+from hil.replay import STARTING_POINT
 from hil.runner import Route, RunFailed, fly
 
 
@@ -20,13 +22,17 @@ def fly_and_show(
     output: Output,
     logs: tuple[object, ...] = (),
 ) -> None:
-    folder = output.folder("fly", scenario.toml(), *map(Path, scenario.plugins.paths), *logs)
+    # No two real-time runs give the same results.
+    inputs = (scenario.toml(), *map(Path, scenario.plugins.paths), *logs, route.resume, route.speed and time.time())
+    folder = output.folder("fly", *inputs, files=(STARTING_POINT,))
     recorder = Recorder(folder, scenario, simulated=not logs) if folder else None
     progress = Progress("frames")
 
     def counted(scenario: Scenario) -> Source | Plant:
         source = make_source(scenario)
         progress.total = source.frame_count
+        if folder and route.resume:
+            folder.write(STARTING_POINT, route.resume.read_bytes())
         return source
 
     try:

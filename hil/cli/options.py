@@ -117,3 +117,35 @@ def link_options(default: str) -> Callable[[Command], Command]:
         return with_link
 
     return decorate
+
+
+resume_option = click.option(
+    "--resume", metavar="FILE", type=click.Path(path_type=Path), help="Start from a checkpoint."
+)
+checkpoint_option = click.option(
+    "--checkpoint",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Save the flight computer's memory at the end.",
+)
+
+
+def pacing_options(command: Command) -> Command:
+    """--spin, --core and --fifo. The command gets a `pacing`."""
+
+    @click.option(
+        "--spin",
+        type=click.FloatRange(0, 0.01),
+        default=0.0,
+        metavar="SECONDS",
+        help="Busy-wait this long before a deadline.",
+    )
+    @click.option("--core", type=click.IntRange(min=0), metavar="N", help="Pin the flight computer to this core.")
+    @click.option("--fifo", is_flag=True, help="Ask for SCHED_FIFO for the flight computer.")
+    @functools.wraps(command)
+    def with_pacing(spin: float, core: int | None, fifo: bool, **rest: Any) -> Any:
+        from hil.link.scheduling import Pacing
+
+        return command(pacing=Pacing(spin, core, fifo), **rest)
+
+    return with_pacing

@@ -10,9 +10,10 @@ from flightsw.load import Load
 from flightsw.records import Array
 from ground.framer import Frames
 from hil.durations import DURATIONS, add_duration, median_p99_worst, start_clock
+from hil.link.interface import Deliver
 from hil.link.opening import hello, welcome
 
-_TRAFFIC_BYTES = 1 << 20
+_TRAFFIC_BYTES = 1 << 21
 
 
 @entry
@@ -35,20 +36,25 @@ def _run_frames(
 
 
 class DirectLink:
-    def __init__(self, load: Load) -> None:
+    def __init__(self, load: Load, image: Array | None = None) -> None:
         self.computer = FlightComputer(load)
+        if image is not None:
+            self.computer.arena[:] = image
         self.opening = hello(load) + welcome(load)
         self._internals = internals(self.computer)
         self._traffic = np.empty(_TRAFFIC_BYTES, np.uint8)
         self._durations = np.zeros(1, DURATIONS)
         start_clock(self._internals[2][0])
 
-    def fly(self, frames: Frames, traffic: bytearray) -> None:
+    def fly(self, frames: Frames, deliver: Deliver) -> None:
         bounds = frames.bounds
         while len(bounds) > 1:
             ran, size = _run_frames(*self._internals, frames.data, bounds, self._traffic, self._durations)
-            traffic += self._traffic[:size].data
+            deliver(self._traffic[:size].tobytes())
             bounds = bounds[ran:]
+
+    def settle(self, deliver: Deliver) -> None:
+        """Nothing is ever outstanding."""
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         data, bounds = np.frombuffer(bytearray(frame), np.uint8), np.array((0, len(frame)))

@@ -6,106 +6,114 @@ from collections.abc import Callable, Hashable, Iterable
 from flightsw.computer import FlightComputer
 from flightsw.load import Load
 from flightsw.protocol.codes import Answer
-from flightsw.protocol.packets import AGAIN, BYE, FAREWELL, HELLO, TICK
+from flightsw.protocol.packets import BYE, FAREWELL, HELLO
+from flightsw.records import Array
 from ground.errors import RunError
 from ground.packets import decode, encode
-from hil.durations import median_p99_worst
 from hil.link.address import Address
 from hil.link.lockstep import Lockstep
-from hil.link.messages import DAMAGED, Scanner
+from hil.link.messages import Scanner
 from hil.link.opening import compare, welcome
+from hil.link.port import GLANCE
+from hil.link.real_time_flight import SHORTEST_PERIOD, RealTime
 from hil.link.transport import listen
 
-# The longest that the server goes without looking at the clock, or noticing Ctrl-C.
-_GLANCE = 0.2
+_LONGEST_PERIOD = 86_400.0
 
 
 class Server:
-    """`say` gets a line for each thing that an operator would want to know."""
+    """`say` gets a line for each thing that an operator would want to know. Each session starts from
+    `image`, if there is one, and not from boot. Only with `real_time` does it compile for that in advance.
+    """
 
     def __init__(
-        self, load: Load, address: Address, timeout: float, say: Callable[[str], None], allow: Iterable[str] = ()
+        self,
+        load: Load,
+        address: Address,
+        timeout: float,
+        say: Callable[[str], None],
+        allow: Iterable[str] = (),
+        *,
+        image: Array | None = None,
+        real_time: bool = True,
+        spin: float = 0.0,
     ) -> None:
-        self._load, self._timeout, self._say = load, timeout, say
+        self._load, self._timeout, self._say, self._spin = load, timeout, say, spin
         self._scanner = Scanner(load, uplink=True)
         self._listener = listen(address, self._scanner, allow)
         self.address = self._listener.address
         self._computer = FlightComputer(load)
-        self._lockstep = Lockstep(self._computer, self._scanner)
+        self._image = self._computer.arena.copy() if image is None else image
         self._parted: tuple[Hashable, bytes] | None = None
+        Lockstep(self._computer, self._scanner)
+        if real_time:
+            RealTime(self._computer, self._scanner, load, 1.0, spin).compile()
 
     def close(self) -> None:
         self._listener.close()
 
     def serve_one(self) -> None:
         """Wait for a peer and serve it. Raises RunError, naming it, if it goes without saying so."""
-        peer = self._await_peer()
+        peer, speed = self._await_peer()
         name = self._listener.name(peer)
-        self._say(f"serving {name}")
         self._listener.favour(peer)
-        self._computer.reboot()
-        self._lockstep.reset()
+        self._computer.arena[:] = self._image
+        mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner)
+        if speed:
+            mode = RealTime(self._computer, self._scanner, self._load, speed, self._spin)
+        self._listener.send(peer, welcome(self._load, Answer.ACCEPTED, speed))
+        self._say(f"serving {name}" + (f" in real time, at speed {speed:g}" if speed else ""))
         try:
-            self._serve(peer)
+            self._serve(peer, mode, speed)
         except OSError as error:
-            tally = self._lockstep.tally
-            when = f"after frame {tally.last_frame}" if tally.frames else "before its first frame"
+            when = f"after frame {mode.tally.last_frame}" if mode.tally.frames else "before its first frame"
             raise RunError(f"the ground at {name} stopped {when}: {error}") from error
         finally:
             self._listener.favour(None)
-        self._say(f"{name} finished after {self._lockstep.tally.frames} frames")
+        self._say(f"{name} finished after {mode.tally.frames} frames")
 
-    def _await_peer(self) -> Hashable:
+    def _await_peer(self) -> tuple[Hashable, float]:
         while True:
-            try:
-                sender, message = self._listener.receive(_GLANCE) or (None, None)
-            except OSError as error:
-                raise ConnectionAbortedError(f"cannot read {self.address}: {error}") from error
-            if message and self._greet(sender, message, busy=False):
-                return sender
-
-    def _greet(self, sender: Hashable, message: bytes, busy: bool) -> bool:
-        """Answer a sender that is not the peer. True if it is welcome to become the peer."""
-        kind, _ = self._scanner.identify(message)
-        if kind == BYE.apid and self._parted and sender == self._parted[0]:
-            self._listener.send(*self._parted)
-        if kind != HELLO.apid:
-            return False
-        answer, difference = (Answer.BUSY, "") if busy else compare(self._load, decode(HELLO, message))
-        if difference:
-            self._say(f"refused {self._listener.name(sender)}: {difference}")
-        self._listener.send(sender, welcome(self._load, answer))
-        return answer == Answer.ACCEPTED
-
-    def _serve(self, peer: Hashable) -> None:
-        tally = self._lockstep.tally
-        heard = time.monotonic()
-        while time.monotonic() < heard + self._timeout:
-            received = self._listener.receive(min(_GLANCE, self._timeout / 4))
-            if received is None:
-                continue
-            sender, message = received
-            if sender != peer:
-                self._greet(sender, message or b"", busy=True)
-                continue
-            if message is None:
-                raise ConnectionResetError("it closed the connection")
-            kind, reply = self._lockstep.answer(message)
-            if kind == TICK.apid:
-                self._listener.send(peer, reply)
-                heard = time.monotonic()
-            elif kind == DAMAGED:
-                self._listener.send(peer, encode(AGAIN, frame=tally.last_frame))
-            elif kind == HELLO.apid:
-                # Before any frame it is a resend. Later it is a stray copy, or a new program on the same line.
-                self._greet(peer, message, busy=tally.frames > 0)
-            elif kind == BYE.apid:
-                self._parted = peer, self._farewell()
+            sender, message = self._listener.receive(GLANCE) or (None, None)
+            kind, _ = self._scanner.identify(message or b"")
+            if kind == BYE.apid and self._parted and sender == self._parted[0]:
                 self._listener.send(*self._parted)
-                return
-        raise TimeoutError(f"nothing heard for {self._timeout:g} s")
+            if message is None or kind != HELLO.apid:
+                continue
+            hello = decode(HELLO, message)
+            answer, difference = compare(self._load, hello)
+            speed, period = hello["speed"], self._load.flight.period
+            if answer == Answer.ACCEPTED and speed and not SHORTEST_PERIOD <= period / speed <= _LONGEST_PERIOD:
+                answer, difference = Answer.WRONG_SPEED, f"it asks for speed {speed:g}"
+            if answer == Answer.ACCEPTED:
+                return sender, speed
+            self._say(f"refused {self._listener.name(sender)}: {difference}")
+            self._listener.send(sender, welcome(self._load, answer))
 
-    def _farewell(self) -> bytes:
-        tally = self._lockstep.tally
-        counts = {name: tally[name] for name in ("frames", "repeated", "damaged")}
-        return encode(FAREWELL, frame_time=median_p99_worst(tally.frame_time), **counts)
+    def _serve(self, peer: Hashable, mode: Lockstep | RealTime, speed: float) -> None:
+        listener, limit = self._listener, self._timeout + 2 * mode.period
+        heard, heard_at = mode.heard(), time.monotonic()
+        while time.monotonic() < heard_at + limit:
+            waited = listener.lend(mode.loop, peer) and not speed
+            received = listener.receive(0.0 if waited else mode.patience())
+            answers = mode.due()
+            if received is not None:
+                sender, message = received
+                kind, frame = self._scanner.identify(message or b"")
+                if kind == HELLO.apid:
+                    # From the peer, before any frame, it is a resend. Otherwise it is someone else, or a stray copy.
+                    again = sender == peer and not mode.heard()
+                    listener.send(sender, welcome(self._load, Answer.ACCEPTED if again else Answer.BUSY, speed))
+                elif sender == peer and message is None:
+                    raise ConnectionResetError("it closed the connection")
+                elif sender == peer and kind == BYE.apid:
+                    self._parted = peer, encode(FAREWELL, **mode.measurements())
+                    listener.send(*self._parted)
+                    return
+                elif sender == peer:
+                    answers += mode.take(kind, frame, message or b"")
+            for answer in answers:
+                listener.send(peer, answer)
+            if mode.heard() != heard:
+                heard, heard_at = mode.heard(), time.monotonic()
+        raise TimeoutError(f"nothing heard for {self._timeout:g} s")

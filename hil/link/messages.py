@@ -40,11 +40,12 @@ def scan_message(data: Array, start: int, stop: int, sizes: Array) -> tuple[int,
 
 
 class Scanner:
-    """Checks messages that travel in one direction."""
+    """Checks messages that travel up, down or (with `uplink` None) either way."""
 
-    def __init__(self, load: Load, uplink: bool) -> None:
+    def __init__(self, load: Load, uplink: bool | None) -> None:
         self.sizes = load.packet_sizes.copy()
-        self.sizes[[apid for apid, packet in load.packets.items() if packet.uplink != uplink]] = 0
+        if uplink is not None:
+            self.sizes[[apid for apid, packet in load.packets.items() if packet.uplink != uplink]] = 0
         self.scan(b"")  # Compile now, not while a peer waits.
 
     def scan(self, content: bytes, start: int = 0) -> tuple[int, int, int]:
@@ -62,6 +63,10 @@ class Deframer:
     def __init__(self, scanner: Scanner, marker: bytes = b"") -> None:
         self._scanner, self._marker = scanner, marker
         self._held = b""
+
+    @property
+    def empty(self) -> bool:
+        return not self._held
 
     def feed(self, content: bytes) -> None:
         self._held += content

@@ -26,9 +26,13 @@ def compare(load: Load, other: dict[str, Any]) -> tuple[Answer, str]:
     """The answer that the other end's decoded hello or welcome deserves, and what differs."""
     if other["version"] != PROTOCOL_VERSION:
         return Answer.WRONG_VERSION, f"it speaks protocol version {other['version']}, not {PROTOCOL_VERSION}"
+    difference = differences(load, other)
+    return Answer.WRONG_LOAD if difference else Answer.ACCEPTED, difference
+
+
+def differences(load: Load, other: dict[str, Any]) -> str:
+    """How another load's identity differs, in words; empty if it does not."""
     differing = [part for key, part in _PARTS.items() if other[key] != load.identity[key]]
-    if not differing:
-        return Answer.ACCEPTED, ""
-    if other["estimator"] not in ("", load.flight.estimator):
-        return (Answer.WRONG_LOAD, f"its load has the estimator {other['estimator']!r}, not {load.flight.estimator!r}")
-    return Answer.WRONG_LOAD, f"its load has other {' and '.join(differing)}"
+    if differing and other["estimator"] not in ("", load.flight.estimator):
+        return f"its load has the estimator {other['estimator']!r}, not {load.flight.estimator!r}"
+    return f"its load has other {' and '.join(differing)}" if differing else ""

@@ -10,6 +10,7 @@ import serial
 from ground.errors import InputError
 from hil.link.address import Address
 from hil.link.messages import Deframer, Scanner
+from hil.link.transport import Loop
 
 SYNC_MARKER: Final = bytes.fromhex("1ACFFC1D")
 _READ_SLICE = 0.001
@@ -37,6 +38,9 @@ class Connection:
                 return self._deframer.next_message()
         return message
 
+    def lend(self, loop: Loop) -> bool:
+        return False
+
     def close(self) -> None:
         self._port.close()
 
@@ -55,6 +59,9 @@ class Listener:
     def send(self, sender: Hashable, message: bytes) -> None:
         with contextlib.suppress(OSError):
             self._line.send(message)
+
+    def lend(self, loop: Loop, peer: Hashable) -> bool:
+        return False
 
     def favour(self, sender: Hashable | None) -> None:
         """There is nobody to crowd it out."""

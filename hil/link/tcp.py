@@ -8,6 +8,8 @@ from typing import Any
 
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
+from hil.link.port import Port
+from hil.link.transport import Loop
 
 _MOST_CALLERS = 8
 
@@ -19,6 +21,15 @@ class Stream:
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = connected
         self.deframer = Deframer(scanner)
+        self._port = Port(connected)
+
+    def lend(self, loop: Loop) -> bool:
+        if not (self._port.usable and self.deframer.empty):
+            return False
+        with self._port.lent() as port:
+            loop(port)
+        self.deframer.feed(self._port.leftover())
+        return True
 
     def fileno(self) -> int:
         return self.socket.fileno()
@@ -105,6 +116,9 @@ class Listener:
             sender.socket.sendall(message)
         except OSError:
             return
+
+    def lend(self, loop: Loop, peer: Any) -> bool:
+        return bool(peer.lend(loop))
 
     def favour(self, sender: Any) -> None:
         self._peer = sender

@@ -1,12 +1,16 @@
 """What the two ends need of a transport, and how one is chosen."""
 
 import importlib
-from collections.abc import Hashable, Iterable
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Protocol, TypeAlias
 
+from flightsw.records import Array
 from ground.errors import InputError
 from hil.link.address import Address, allowed_hosts
 from hil.link.messages import Scanner
+
+Loop: TypeAlias = Callable[[Array], None]
+"""A compiled loop over a `hil.link.port.PORT`."""
 
 
 class Connection(Protocol):
@@ -16,6 +20,9 @@ class Connection(Protocol):
 
     def receive(self, timeout: float) -> bytes | None:
         """One message, not yet checked, or None after `timeout` seconds."""
+
+    def lend(self, loop: Loop) -> bool:
+        """Run the loop on the socket, if that can be done now. What it leaves comes from `receive`."""
 
     def close(self) -> None: ...
 
@@ -30,6 +37,9 @@ class Listener(Protocol):
 
     def send(self, sender: Hashable, message: bytes) -> None:
         """Best effort: a peer that cannot be reached shows as silence."""
+
+    def lend(self, loop: Loop, peer: Hashable) -> bool:
+        """As for a connection."""
 
     def favour(self, sender: Hashable | None) -> None:
         """This sender is the peer now, and must not be crowded out."""

@@ -8,54 +8,77 @@ from typing import Any
 
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Scanner
+from hil.link.port import Port
+from hil.link.transport import Loop
+
+# Replies queue here while a real-time ground is busy. The system may grant less.
+_RECEIVE_BYTES = 1 << 22
 
 
-class Connection:
-    def __init__(self, address: Address, scanner: Scanner, timeout: float) -> None:
+class _Endpoint:
+    def __init__(self, address: Address, listening: bool) -> None:
         family, where = address.resolve()
-        self.socket = socket.socket(family, socket.SOCK_DGRAM)
-        self.socket.connect(where)
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        try:
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BYTES)
+            (self._socket.bind if listening else self._socket.connect)(where)
+        except OSError:
+            self._socket.close()
+            raise
+        self._port = Port(self._socket)
+        self._handed_back: tuple[bytes, Any] | None = None
 
-    def send(self, message: bytes) -> None:
-        self.socket.send(message)
+    def lend(self, loop: Loop, peer: Any = None) -> bool:
+        if not self._port.usable or self._handed_back:
+            return False
+        with self._port.lent(peer) as port:
+            loop(port)
+        if message := self._port.leftover():
+            self._handed_back = message, self._port.sender()
+        return True
 
-    def receive(self, timeout: float) -> bytes | None:
-        return self.socket.recv(LARGEST_MESSAGE) if select.select([self.socket], [], [], timeout)[0] else None
+    def _read(self, timeout: float) -> tuple[bytes, Any] | None:
+        received, self._handed_back = self._handed_back, None
+        if received is None and select.select([self._socket], [], [], timeout)[0]:
+            return self._socket.recvfrom(LARGEST_MESSAGE)
+        return received
 
     def close(self) -> None:
-        self.socket.close()
+        self._socket.close()
 
 
-class Listener:
+class Connection(_Endpoint):
+    def __init__(self, address: Address, scanner: Scanner, timeout: float) -> None:
+        super().__init__(address, listening=False)
+
+    def send(self, message: bytes) -> None:
+        self._socket.send(message)
+
+    def receive(self, timeout: float) -> bytes | None:
+        received = self._read(timeout)
+        return received[0] if received else None
+
+
+class Listener(_Endpoint):
     def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
-        family, where = address.resolve()
-        self.socket = socket.socket(family, socket.SOCK_DGRAM)
-        try:
-            self.socket.bind(where)
-        except OSError:
-            self.socket.close()
-            raise
-        self.address = dataclasses.replace(address, number=self.socket.getsockname()[1])
+        super().__init__(address, listening=True)
+        self.address = dataclasses.replace(address, number=self._socket.getsockname()[1])
         self._allowed = allowed
 
     def receive(self, timeout: float) -> tuple[Any, bytes] | None:
-        if not select.select([self.socket], [], [], timeout)[0]:
-            return None
-        try:
-            message, sender = self.socket.recvfrom(LARGEST_MESSAGE)
-        except ConnectionError:  # Windows reports here that an earlier datagram found nobody.
-            return None
-        return (sender, message) if self._allowed is None or sender[0] in self._allowed else None
+        # Windows reports here that an earlier datagram found nobody.
+        with contextlib.suppress(ConnectionError):
+            if received := self._read(timeout):
+                message, sender = received
+                return (sender, message) if self._allowed is None or sender[0] in self._allowed else None
+        return None
 
     def send(self, sender: Any, message: bytes) -> None:
         with contextlib.suppress(OSError):
-            self.socket.sendto(message, sender)
+            self._socket.sendto(message, sender)
 
     def favour(self, sender: Any) -> None:
         """Senders hold no resources here."""
 
     def name(self, sender: Any) -> str:
         return str(Address("udp", *sender[:2]))
-
-    def close(self) -> None:
-        self.socket.close()

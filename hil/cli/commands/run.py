@@ -1,8 +1,16 @@
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from hil.cli.options import Output, link_options, output_options, scenario_argument
+from hil.cli.options import (
+    Output,
+    checkpoint_option,
+    link_options,
+    output_options,
+    pacing_options,
+    resume_option,
+    scenario_argument,
+)
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -11,10 +19,15 @@ if TYPE_CHECKING:
 @click.command("run")
 @scenario_argument
 @link_options(default="udp")
+@click.option("--realtime", is_flag=True, help="The flight computer keeps wall-clock time.")
+@click.option("--speed", type=click.FloatRange(0, 1e9, min_open=True), metavar="X", help="Real time, X times as fast.")
+@pacing_options
+@resume_option
+@checkpoint_option
 @output_options
-def command(scenario: "Scenario", link: str, output: Output) -> None:
+def command(scenario: "Scenario", realtime: bool, speed: float | None, output: Output, **route: Any) -> None:
     """Simulate, with the flight computer as a second process."""
     from hil.cli.flying import fly_and_show
     from hil.runner import Route, make_world
 
-    fly_and_show(scenario, make_world, Route(link), output)
+    fly_and_show(scenario, make_world, Route(speed=speed or float(realtime), **route), output)

@@ -1,13 +1,15 @@
 import contextlib
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from ground.errors import RunError
-from hil.cli.options import scenario_argument
+from hil.cli.options import pacing_options, resume_option, scenario_argument
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
+    from hil.link.scheduling import Pacing
 
 
 @click.command("serve")
@@ -15,15 +17,25 @@ if TYPE_CHECKING:
 @click.option("--listen", metavar="URL", required=True, help="udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE.")
 @click.option("--allow", metavar="HOST", multiple=True, help="Who may connect. Needed to listen beyond loopback.")
 @click.option("--once", is_flag=True, help="Exit after the first peer, in place of listening again.")
-def command(scenario: "Scenario", listen: str, allow: tuple[str, ...], once: bool) -> None:
+@pacing_options
+@resume_option
+def command(
+    scenario: "Scenario", listen: str, allow: tuple[str, ...], once: bool, pacing: "Pacing", resume: Path | None
+) -> None:
     """Run the flight computer alone, for a simulator or a bench to drive."""
+    from hil.checkpoint import read_checkpoint
     from hil.link.address import parse_address
     from hil.link.flight_end import Server
+    from hil.link.scheduling import apply_pacing
 
     def say(line: str) -> None:
         click.echo(line, err=True)
 
-    server = Server(scenario.load, parse_address(listen), scenario.link.timeout, say, allow)
+    image = read_checkpoint(resume, scenario).arena if resume else None
+    server = Server(
+        scenario.load, parse_address(listen), scenario.link.timeout, say, allow, image=image, spin=pacing.spin
+    )
+    apply_pacing(pacing, say)
     with contextlib.closing(server), contextlib.suppress(KeyboardInterrupt):
         click.echo(f"listening on {server.address}")
         while True:

@@ -1,0 +1,45 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ground.errors import RunError
+from hil.cli.options import Output, checkpoint_option, json_option, plugin_options, resume_option
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    cut = f"; the last {summary['cut_bytes']:,} bytes are part of a frame, cut short" if summary["cut_bytes"] else ""
+    return f"{summary['scenario']}: {summary['frames']:,} frames replayed bit for bit{cut}"
+
+
+@click.command("replay")
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option("--until", type=click.FloatRange(min=0), metavar="SECONDS", help="Stop at this time.")
+@resume_option
+@checkpoint_option
+@plugin_options
+@json_option
+def command(
+    folder: Path,
+    until: float | None,
+    resume: Path | None,
+    checkpoint: Path | None,
+    plugins: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Run a recording again, and name the first difference."""
+    from hil.checkpoint import check_destination, write_checkpoint
+    from hil.compile_notice import announce_compilation
+    from hil.replay import recorded_scenario, replay
+
+    announce_compilation("what this recording uses")
+    scenario = recorded_scenario(folder, plugins)
+    if checkpoint:
+        check_destination(checkpoint)
+    summary, arena = replay(folder, scenario, resume, until)
+    if as_json or summary["identical"]:
+        Output(None, False, as_json).show(summary, _describe)
+    if difference := summary["difference"]:
+        raise RunError(f"the replay differs at frame {difference['frame']}: {difference['what']}")
+    if checkpoint:
+        write_checkpoint(checkpoint, scenario, arena)

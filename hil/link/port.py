@@ -1,0 +1,117 @@
+"""A socket on loan to a compiled loop, which handles ordinary frames and hands anything else back.
+
+Only Linux and IPv4 have this fast path. Everywhere else the Python loops do all the work.
+"""
+
+import contextlib
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from typing import Any, Final
+
+import numpy as np
+from numba.core import types
+
+from flightsw.jit import INTERPRETED, entry
+from flightsw.records import Array, Record, record
+from hil.durations import libc_address
+from hil.link.messages import LARGEST_MESSAGE
+
+_SIZE, _INT = types.intp, types.int32
+_recvfrom: Any = types.ExternalFunction("recvfrom", _SIZE(_INT, types.uintp, _SIZE, _INT, types.uintp, types.uintp))
+_sendto: Any = types.ExternalFunction("sendto", _SIZE(_INT, types.uintp, _SIZE, _INT, types.uintp, _INT))
+_clock_nanosleep: Any = types.ExternalFunction("clock_nanosleep", _INT(_INT, _INT, types.uintp, types.uintp))
+
+# A missing symbol would compile, and then crash when called.
+AVAILABLE: Final = (
+    sys.platform == "linux"
+    and sys.maxsize > 2**32
+    and not INTERPRETED
+    and all(map(libc_address, ("recvfrom", "sendto", "clock_nanosleep", "clock_gettime")))
+)
+GLANCE: Final = 0.1
+"""The longest that a compiled loop keeps Python, and so Ctrl-C, waiting."""
+GLANCE_NS: Final = int(GLANCE * 1e9)
+
+_DONT_WAIT, _NO_SIGNAL = 0x40, 0x4000
+_MONOTONIC, _ABSOLUTE = 1, 1
+_ADDRESS = struct.Struct("=H2s4s8x")
+_ADDRESS_BYTES = _ADDRESS.size
+
+PORT = record(
+    descriptor="i4",
+    stream="u1",
+    addressed="u1",
+    peer=("u8", 2),
+    sender=("u8", 2),
+    sender_bytes=("u4", 1),
+    until=("i8", 2),
+    held="i8",
+    content=("u1", LARGEST_MESSAGE),
+)
+"""`content[:held]` are bytes that the loop read and did not deal with."""
+
+
+@entry
+def port_read(port: Record, wait: bool) -> int:
+    """Add to `content`. Returns how many bytes came: none after a time-out, a signal or a hang-up."""
+    port.sender_bytes[0] = _ADDRESS_BYTES
+    free = port.content[port.held :]
+    sender, length = port.sender.ctypes.data, port.sender_bytes.ctypes.data
+    count = max(_recvfrom(port.descriptor, free.ctypes.data, len(free), 0 if wait else _DONT_WAIT, sender, length), 0)
+    port.held += count
+    return int(count)
+
+
+@entry
+def from_peer(port: Record) -> bool:
+    return bool(not port.addressed or port.sender[0] == port.peer[0])
+
+
+@entry
+def port_write(port: Record, data: Array) -> bool:
+    """Never waits: what the socket cannot take is lost, like any other message, and asked for again."""
+    peer = port.peer.ctypes.data if port.addressed else np.uintp(0)
+    flags = _DONT_WAIT | _NO_SIGNAL
+    return bool(
+        _sendto(port.descriptor, data.ctypes.data, len(data), flags, peer, _ADDRESS_BYTES * port.addressed) == len(data)
+    )
+
+
+@entry
+def sleep_until(port: Record, nanoseconds: int) -> None:
+    port.until[0], port.until[1] = divmod(nanoseconds, 1_000_000_000)
+    _clock_nanosleep(_MONOTONIC, _ABSOLUTE, port.until.ctypes.data, 0)
+
+
+class Port:
+    def __init__(self, lent: socket.socket) -> None:
+        self._socket = lent
+        self.memory = np.zeros(1, PORT)
+        self.memory["descriptor"], self.memory["stream"] = lent.fileno(), lent.type == socket.SOCK_STREAM
+        self.usable = AVAILABLE and lent.family == socket.AF_INET
+
+    @contextlib.contextmanager
+    def lent(self, peer: tuple[str, int] | None = None) -> Iterator[Array]:
+        """`peer` is for a datagram socket that is not connected."""
+        self.memory["held"], self.memory["addressed"] = 0, peer is not None
+        if peer is not None:
+            packed = _ADDRESS.pack(socket.AF_INET, peer[1].to_bytes(2, "big"), socket.inet_aton(peer[0]))
+            self.memory["peer"] = np.frombuffer(packed, np.uint64)
+        timeout = self._socket.gettimeout()
+        # A blocking read with a time-out costs one system call; a poll and a read would cost two.
+        self._socket.settimeout(None)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("@ll", 0, int(GLANCE * 1e6)))
+        try:
+            yield self.memory
+        finally:
+            self._socket.settimeout(timeout)
+
+    def leftover(self) -> bytes:
+        port = self.memory[0]
+        return bytes(port.content[: port.held])
+
+    def sender(self) -> Any:
+        _, number, host = _ADDRESS.unpack(self.memory["sender"].tobytes())
+        return socket.inet_ntoa(host), int.from_bytes(number, "big")

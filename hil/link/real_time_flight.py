@@ -1,0 +1,240 @@
+"""The flight computer's side of real time: it owns the clock, and runs each frame with what has arrived.
+
+A message from the ground is a delivery: its packets wait in a queue until the frame that its tick
+names. At each deadline the deliveries that are due become one frame, under the flight computer's
+own tick. That frame is sent back as it was consumed, and then its reply, so the ground can record both.
+"""
+
+import time
+from typing import Any, Final
+
+import numpy as np
+
+from flightsw.boot import budget_of
+from flightsw.bus import MAX_TASKS
+from flightsw.computer import FlightComputer, copy_bytes, internals, run_uplink
+from flightsw.executive import read_clock
+from flightsw.jit import entry, shape
+from flightsw.jit.wire import read_fields, write_fields
+from flightsw.load import Load
+from flightsw.protocol.codec import read_u16, seal, write_header
+from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, SEQUENCE_MASK
+from flightsw.protocol.packets import RECALL, TICK
+from flightsw.records import Array, Record, record
+from ground.packets import decode
+from hil.durations import DURATIONS, add_duration, median_p99_worst, start_clock
+from hil.link.lockstep import tally_fields
+from hil.link.messages import DAMAGED, INCOMPLETE, Scanner, scan_message
+from hil.link.port import AVAILABLE, GLANCE, GLANCE_NS, PORT, from_peer, port_read, port_write, sleep_until
+
+QUEUE: Final = 1024
+"""Deliveries that can wait. More are dropped and counted."""
+HISTORY: Final = 4096
+"""Past frames that the ground can recall."""
+CATCH_UP: Final = 32
+"""Late frames run back to back, but once they are this many periods behind, the schedule starts afresh."""
+SHORTEST_PERIOD: Final = 20e-6
+
+_HEAD_START_NS = 20_000_000
+_MOST_READS = 64
+_TICK, _TICK_BYTES = TICK.apid, TICK.size
+
+PACE = record(
+    **dict.fromkeys(("period_ns", "flight_period_ns", "spin_ns", "quota", "deadline_ns", "next_frame"), "i8"),
+    **dict.fromkeys(("last_frame", "frames", "repeated", "damaged", "missed", "slips", "overruns", "dropped"), "i8"),
+    queued="i8",
+    taken="i8",
+    deliveries=(record(length="i8", tick=TICK.layout), QUEUE),
+    seen=("i8", QUEUE),
+    past=(record(consumed="i8", replied="i8"), HISTORY),
+    budget_ns=("i8", MAX_TASKS),
+    sequences=("u2", APIDS_PER_DIRECTION),
+    tick=TICK.layout,
+    frame_time=DURATIONS,
+    lateness=DURATIONS,
+)
+
+
+@entry
+def _accept(pace: Record, queue: Array, message: Array, now_ns: int) -> None:
+    """Queue a whole, checked message. The first one starts the clock."""
+    length = len(message) - _TICK_BYTES
+    read_fields(message, length + HEADER_BYTES, pace.tick)
+    count = read_u16(message, length + 2) & SEQUENCE_MASK
+    mark = 1 + count + (SEQUENCE_MASK + 1) * (pace.tick.frame & 0xFFFFFFFF)
+    if pace.deadline_ns == 0:
+        pace.deadline_ns = now_ns + _HEAD_START_NS
+    if pace.seen[count % QUEUE] == mark:
+        pace.repeated += 1
+    elif (
+        pace.queued - pace.taken == QUEUE or len(message) > queue.shape[1] or pace.tick.frame > pace.next_frame + QUEUE
+    ):
+        pace.dropped += max(pace.tick.packets, 1)
+    else:
+        pace.seen[count % QUEUE] = mark
+        delivery = pace.deliveries[pace.queued % QUEUE]
+        delivery.length, delivery.tick = length, pace.tick
+        copy_bytes(queue[pace.queued % QUEUE], 0, message, 0, length)
+        pace.queued += 1
+
+
+@entry
+def _assemble(pace: Record, queue: Array, frame: Array) -> int:
+    """Put the deliveries that are due, and a tick, into `frame`. Returns its length."""
+    at = packets = report = 0
+    while pace.taken < pace.queued:
+        delivery = pace.deliveries[pace.taken % QUEUE]
+        full = at + delivery.length + _TICK_BYTES > queue.shape[1] or packets + delivery.tick.packets > pace.quota
+        if delivery.tick.frame > pace.next_frame or (full and at > 0):
+            break
+        copy_bytes(frame, at, queue[pace.taken % QUEUE], 0, delivery.length)
+        at += delivery.length
+        packets += int(delivery.tick.packets)
+        report |= int(delivery.tick.report)
+        pace.taken += 1
+    pace.tick.frame, pace.tick.packets, pace.tick.report = pace.next_frame, packets, report
+    write_header(frame, at, _TICK, _TICK_BYTES, pace.next_frame * pace.flight_period_ns)
+    write_fields(frame, at + HEADER_BYTES, pace.tick)
+    seal(frame, at, _TICK_BYTES, pace.sequences)
+    return at + _TICK_BYTES
+
+
+@entry
+def _tick(bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, history: Array, now_ns: int) -> None:
+    """Run the next frame, which was noticed to be due at `now_ns`, and leave it in the history."""
+    pace, probe = paces[0], probes[0]
+    number, late_ns = pace.next_frame, now_ns - pace.deadline_ns
+    past, kept = pace.past[number % HISTORY], history[number % HISTORY]
+    past.consumed = _assemble(pace, queue, kept)
+    past.replied = run_uplink(bus[0], wiring[0], probe, kept, 0, past.consumed)
+    copy_bytes(kept, past.consumed, bus[0].downlink.content, 0, past.replied)
+    add_duration(pace.frame_time, probe.total_ns, number)
+    add_duration(pace.lateness, late_ns, number)
+    for task in range(min(wiring[0].task_count, shape(pace.budget_ns)[0])):
+        pace.overruns += probe.task_ns[task] > pace.budget_ns[task]
+    pace.missed += late_ns > pace.period_ns
+    if late_ns > CATCH_UP * pace.period_ns:
+        pace.slips += 1
+        pace.deadline_ns = now_ns
+    pace.deadline_ns += pace.period_ns
+    pace.last_frame, pace.next_frame = number, number + 1
+    pace.frames += 1
+
+
+@entry
+def _gather(pace: Record, queue: Array, sizes: Array, port: Record, now_ns: int) -> bool:
+    """Queue what has arrived. False if the port holds something that Python must look at."""
+    for _ in range(_MOST_READS):
+        if port_read(port, False) == 0:
+            break
+        if not from_peer(port):
+            return False
+        start, kind = 0, INCOMPLETE
+        while start < port.held:
+            kind, end, _ = scan_message(port.content[: port.held], start, port.held, sizes)
+            if kind != _TICK or not (port.stream or end == port.held):
+                break
+            _accept(pace, queue, port.content[start:end], now_ns)
+            start = end
+        port.held -= start
+        for i in range(port.held):
+            port.content[i] = port.content[start + i]
+        if port.held > 0 and not (port.stream and kind == INCOMPLETE):
+            return False
+    return True
+
+
+@entry
+def _pace(
+    bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, history: Array, sizes: Array, ports: Array
+) -> None:
+    """Tick on absolute deadlines, for a glance or until Python is needed."""
+    pace, probe, port = paces[0], probes[0], ports[0]
+    leave_ns = read_clock(probe) + GLANCE_NS
+    ordinary = pace.deadline_ns != 0
+    while ordinary and pace.deadline_ns <= leave_ns and read_clock(probe) <= leave_ns:
+        sleep_until(port, pace.deadline_ns - pace.spin_ns)
+        now_ns = read_clock(probe)
+        while now_ns < pace.deadline_ns:
+            now_ns = read_clock(probe)
+        ordinary = _gather(pace, queue, sizes, port, now_ns)
+        _tick(bus, wiring, probes, paces, queue, history, now_ns)
+        past, kept = pace.past[pace.last_frame % HISTORY], history[pace.last_frame % HISTORY]
+        port_write(port, kept[: past.consumed])
+        port_write(port, kept[past.consumed : past.consumed + past.replied])
+
+
+@entry
+def _accept_one(paces: Array, queue: Array, message: Array, now_ns: int) -> None:
+    _accept(paces[0], queue, message, now_ns)
+
+
+class RealTime:
+    def __init__(self, computer: FlightComputer, scanner: Scanner, load: Load, speed: float, spin: float) -> None:
+        self.period = load.flight.period / speed
+        self._sizes = scanner.sizes
+        bus, wiring, probe = internals(computer)
+        paces = np.zeros(1, PACE)
+        self.tally = pace = paces[0]
+        pace.period_ns, pace.flight_period_ns = round(self.period * 1e9), load.flight.period_ns
+        pace.spin_ns, pace.quota = round(spin * 1e9), load.flight.readings_per_frame
+        pace.budget_ns[: len(load.tasks)] = [budget_of(load, name) * 1e9 for name in load.tasks]
+        pace.next_frame = bus[0].frame + 1 if bus[0].started else 0
+        uplink, downlink = len(bus[0].uplink.content), len(bus[0].downlink.content)
+        # Written now, so that no frame pays for a page fault and memory is flat from the start.
+        self._queue, self._history = np.ones((QUEUE, uplink), np.uint8), np.ones((HISTORY, uplink + downlink), np.uint8)
+        self._paces, self._fixed = paces, (bus, wiring, probe, paces, self._queue, self._history)
+        start_clock(probe[0])
+        probe[0].each_task = True
+        self._compiled = False
+
+    def compile(self) -> None:
+        """Load or build all the code before the clock starts. It leaves this object and its computer spoilt."""
+        self.take(_TICK, 0, bytes(_TICK_BYTES))
+        _tick(*self._fixed, 0)
+        if AVAILABLE:
+            self.tally.deadline_ns = 0
+            self.loop(np.zeros(1, PORT))
+
+    def loop(self, port: Array) -> None:
+        _pace(*self._fixed, self._sizes, port)
+        self._compiled = True
+
+    def patience(self) -> float:
+        """Where the compiled loop keeps the deadlines, Python gives way to it well before the next."""
+        if not self.tally.deadline_ns:
+            return GLANCE
+        left = (int(self.tally.deadline_ns) - time.monotonic_ns()) / 1e9
+        return min(max(left - (GLANCE / 2 if self._compiled else 0.0), 0.0), GLANCE)
+
+    def due(self) -> list[bytes]:
+        compiled, self._compiled = self._compiled, False
+        now_ns = time.monotonic_ns()
+        if compiled or not 0 < self.tally.deadline_ns <= now_ns:
+            return []
+        _tick(*self._fixed, now_ns)
+        return self._recall(int(self.tally.last_frame))
+
+    def _recall(self, frame: int) -> list[bytes]:
+        pace = self.tally
+        if not 0 <= int(pace.last_frame) - frame < min(pace.frames, HISTORY):
+            return []
+        past, kept = pace.past[frame % HISTORY], self._history[frame % HISTORY]
+        return [bytes(kept[: past.consumed]), bytes(kept[past.consumed : past.consumed + past.replied])]
+
+    def take(self, kind: int, frame: int, message: bytes) -> list[bytes]:
+        if kind == DAMAGED:
+            self.tally.damaged += 1
+        elif kind == _TICK:
+            _accept_one(self._paces, self._queue, np.frombuffer(bytearray(message), np.uint8), time.monotonic_ns())
+        elif kind == RECALL.apid:
+            wanted = decode(RECALL, message)
+            return [part for k in range(wanted["count"]) for part in self._recall(wanted["frame"] + k)]
+        return []
+
+    def heard(self) -> int:
+        return int(self.tally.queued + self.tally.repeated + self.tally.dropped)
+
+    def measurements(self) -> dict[str, Any]:
+        counts = {name: self.tally[name] for name in ("missed", "slips", "overruns", "dropped")}
+        return {**tally_fields(self.tally), **counts, "lateness": median_p99_worst(self.tally.lateness)}

@@ -1,0 +1,114 @@
+"""The ground's end of a real-time link: deliver readings a little early, and record what was consumed."""
+
+import math
+import time
+from typing import Any
+
+from flightsw.protocol.packets import DONE, RECALL, TICK
+from ground.framer import Frames
+from ground.packets import encode
+from hil.link.ground_end import SocketLink, Traffic
+from hil.link.interface import Deliver
+from hil.link.real_time_flight import HISTORY, QUEUE
+
+# Seconds by which deliveries run ahead. It covers the ground's pauses to simulate and to write.
+_LEAD = 0.5
+_RECALL_INTERVAL = 0.02
+_MOST_RECALLED = 64
+
+
+class RealTimeLink(SocketLink):
+    """The ground keeps no clock of its own: the flight computer's replies pace it."""
+
+    def _begin(self) -> None:
+        self._period = self._load.flight.period / self._speed
+        self._lead = min(max(math.ceil(_LEAD / self._period), 2), QUEUE // 2)
+        self._parts: dict[tuple[int, int], bytes] = {}
+        self._next: int | None = None
+        self._newest = self._awaited = -1
+        self._last_delivery = b""
+        self._heard = self._recalled = time.monotonic()
+
+    def _deliver(self, number: int, frame: bytes) -> None:
+        if self._next is None:
+            self._next, self._newest, self._heard = number, number - 1, time.monotonic()
+        self._connection.send(frame)
+        self._last_delivery = frame
+        # A late delivery goes into whichever frame runs next.
+        self._awaited = number if number > self._newest else self._newest + 2
+
+    def _listen(self, timeout: float = _RECALL_INTERVAL) -> bool:
+        """Take in one message, if one comes, and ask again for any that went missing."""
+        assert self._next is not None
+        message = self._connection.receive(timeout)
+        now = time.monotonic()
+        kind, number = self._scanner.identify(message) if message else (0, 0)
+        if kind in (TICK.apid, DONE.apid):
+            self._heard, self._newest = now, max(self._newest, number)
+            if number >= self._next:
+                self._parts[kind, number] = message or b""
+        if now > self._heard + self._timeout + 2 * self._period:
+            raise TimeoutError(f"no answer in {self._timeout:.3g} s")
+        if self._newest - self._next >= HISTORY:
+            raise TimeoutError("it has run too far ahead for the ground to record; lower --speed")
+        if now > self._recalled + _RECALL_INTERVAL:
+            self._recalled = now
+            self._recall(self._next, silent=now > self._heard + 2 * self._period + _LEAD)
+        return message is not None
+
+    def _recall(self, first: int, silent: bool) -> None:
+        missing = [n for n in range(first, min(self._newest, first + _MOST_RECALLED)) if not self._has(n)]
+        if missing:
+            self._connection.send(encode(RECALL, frame=missing[0], count=missing[-1] - missing[0] + 1))
+            self._resent += 1
+        elif silent:
+            # The clock starts with the first delivery to arrive, and perhaps none has.
+            self._connection.send(self._last_delivery)
+
+    def _has(self, number: int) -> bool:
+        return (TICK.apid, number) in self._parts and (DONE.apid, number) in self._parts
+
+    def _pop(self) -> tuple[bytes, bytes]:
+        assert self._next is not None
+        self._last_frame, self._next = self._next, self._next + 1
+        return self._parts.pop((TICK.apid, self._last_frame)), self._parts.pop((DONE.apid, self._last_frame))
+
+    def _collect(self, traffic: Traffic, until: int) -> None:
+        while self._next is not None and self._next <= until and self._has(self._next):
+            traffic.add(b"".join(self._pop()))
+
+    def fly(self, frames: Frames, deliver: Deliver) -> None:
+        """Returns once the last frame is sent, which is before it has run: see `settle`."""
+        with self._naming_failure(), Traffic(deliver) as traffic:
+            for number, frame in frames:
+                while self._next is not None and number > self._newest + self._lead:
+                    self._listen()
+                    self._collect(traffic, number - 1)
+                self._deliver(number, frame)
+
+    def settle(self, deliver: Deliver) -> None:
+        with self._naming_failure(), Traffic(deliver) as traffic:
+            if self._next is None or self._next > self._awaited:
+                return
+            # Only with the backlog read is it known how far the flight computer has got.
+            for _ in range(2 * HISTORY):
+                if not self._listen(0.0):
+                    break
+                self._collect(traffic, self._awaited)
+            if self._newest >= self._awaited:
+                self._awaited = self._newest + 2
+            while self._next <= self._awaited:
+                self._listen()
+                self._collect(traffic, self._awaited)
+
+    def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
+        with self._naming_failure():
+            self._deliver(number, frame)
+            while not self._has(number):
+                self._listen()
+            return self._pop()
+
+    def _findings(self, farewell: dict[str, Any]) -> dict[str, Any]:
+        counts = {name: farewell[name] for name in ("missed", "slips", "overruns", "dropped")}
+        real_time = {"speed": self._speed, "lateness": self._quantiles(farewell["lateness"]), **counts}
+        return super()._findings(farewell) | {"real_time": real_time}
