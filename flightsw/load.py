@@ -1,7 +1,8 @@
 """A load: the tasks that a scenario boots, their packets and their memory. Nothing is compiled here."""
 
+import contextlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -52,12 +53,13 @@ class Load:
         if name in self._built:
             return
         slot = self.slots[name] = self._offered.get(name) or _default_slot(name)
-        try:
+        with _loading(name):
             task = slot.recipe.build(slot.options, self.vehicle)
-        except ValueError as error:
-            raise LoadError(f"{name} cannot be loaded: {error}") from error
         for other in task.needs:
             self._add(other, (*needed_by, name))
+        if task.check:
+            with _loading(name):
+                task.check({other: self._built[other] for other in task.needs})
         self._built[name] = task
         self._depth[name] = 1 + max((self._depth[other] for other in task.needs), default=0)
 
@@ -137,6 +139,14 @@ class Load:
             ),
         }
         return {name: zlib.crc32(repr(part).encode()) for name, part in parts.items()}
+
+
+@contextlib.contextmanager
+def _loading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise LoadError(f"{name} cannot be loaded: {error}") from error
 
 
 def _default_slot(name: str) -> Slot:

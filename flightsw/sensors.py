@@ -1,8 +1,8 @@
 """What the flight computer is told about its sensors."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar, Final, TypeAlias
+from dataclasses import dataclass, field
+from typing import ClassVar, Final, Literal, TypeAlias
 
 from flightsw.checks import not_negative, positive, unit_quaternion, within
 
@@ -96,16 +96,36 @@ class Star(Direction):
 
 @dataclass(frozen=True, kw_only=True)
 class StarMapper(Sensor):
-    """`slits` are the normals of the slit planes, in the body. `noise` is in s, for magnitude 1."""
+    """`slits` are the normals of the slit planes, in the body. `noise` is in s, for magnitude 1.
+
+    It sees half of `field_of_view` to each side of the body's x-y plane. Its sky is either the fixed
+    list `stars`, or a catalogue from which the ground keeps the onboard table filled.
+    """
 
     code = STAR_MAPPER
     noise: float
     slits: tuple[Direction, ...]
+    field_of_view: float = math.pi
+    earth_blockage: bool = False
     stars: tuple[Star, ...] = ()
+    catalogue: Literal["hipparcos"] | None = None
+    # Out of the load's digest: only the ground reads it, and the path differs from host to host.
+    catalogue_file: str | None = field(default=None, repr=False)
+    magnitude_limit: float | None = None
 
     def __post_init__(self) -> None:
-        positive(self, "noise")
+        positive(self, "noise", "field_of_view")
         within(self, "slit_count", 1, MAX_SLITS)
+        within(self, "field_of_view", 0, math.pi)
+        if self.catalogue and self.catalogue_file:
+            raise ValueError("give catalogue or catalogue_file, not both")
+        if self.catalogue and self.magnitude_limit is None:
+            raise ValueError(f"the {self.catalogue} catalogue needs a magnitude_limit, such as 3.5")
+
+    @property
+    def catalogued(self) -> bool:
+        """A catalogue takes the place of `stars`."""
+        return bool(self.catalogue or self.catalogue_file)
 
     @property
     def slit_count(self) -> int:

@@ -52,6 +52,8 @@ class Task:
     """Sections that it adds to the bus, with their contents at boot."""
     needs: tuple[str, ...] = ()
     """Tasks to load with it. It sees their sections. The first estimator among them is its delegate."""
+    check: Callable[[Mapping[str, "Task"]], None] | None = None
+    """Called at boot with the tasks that it needs. It raises ValueError if they will not do."""
     essential: bool = False
     """It runs in every frame, whatever the schedule says, and cannot be disabled."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from flightsw.records import Array
 from ground.readings import Channel
@@ -21,5 +21,8 @@ class Batch:
     errors: Table
 
 
+@runtime_checkable
 class Observer(Protocol):
+    """Watches a run. A world may be one too, to score what only it knows the truth of."""
+
     def add(self, batch: Batch) -> None: ...

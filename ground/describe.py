@@ -7,12 +7,19 @@ from ground.units import format_angle, format_time
 
 Summary = dict[str, Any]
 
+_IDENTIFICATION = (
+    "{sightings:,} sightings without a number: {correct:,} identified, {wrong:,} wrongly, {ambiguous:,} ambiguous; "
+    "{false_accepted:,} of {false_pulses:,} false pulses taken for stars"
+)
+
 
 def summary_lines(summary: Summary) -> Iterator[tuple[str, str]]:
     """A label and a text for each line."""
     yield from _accuracy(summary)
     for name, sensor in summary["sensors"].items():
         yield name, _sensor_line(sensor)
+    if stars := summary.get("identification"):
+        yield "stars", _IDENTIFICATION.format(**stars)
     if counts := summary["event_counts"]:
         yield "events", ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items())
     yield "memory", "{used_words:,} of {budget_words:,} words".format(**summary["memory"])
