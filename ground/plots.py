@@ -95,11 +95,14 @@ class Decimator:
         return self._x[order], self._y[order]
 
     def _thin(self) -> None:
+        order = np.argsort(self._x, kind="stable")
+        x, y = self._x[order], self._y[order]
         # Steps are powers of two, so each bin is a union of earlier ones and no extreme is ever lost.
-        self.step = 2.0 ** math.ceil(math.log2(float(np.ptp(self._x)) / self._bins or 1e-100))
-        bins = np.floor(self._x / self.step)
-        order = np.lexsort((self._y, bins))
-        last = np.flatnonzero(np.diff(bins[order], append=np.inf))
-        first = np.append(0, last[:-1] + 1)
-        kept = np.unique(np.concatenate([order[first], order[last], [self._x.argmin(), self._x.argmax()]]))
-        self._x, self._y = self._x[kept], self._y[kept]
+        self.step = 2.0 ** math.ceil(math.log2(float(x[-1] - x[0]) / self._bins or 1e-100))
+        starts = np.flatnonzero(np.diff(np.floor(x / self.step), prepend=-np.inf))
+        kept = np.zeros(len(x), bool)
+        kept[[0, -1]] = True
+        for extreme in (np.minimum, np.maximum):
+            places = np.flatnonzero(y == np.repeat(extreme.reduceat(y, starts), np.diff(starts, append=len(x))))
+            kept[places[np.searchsorted(places, starts)]] = True
+        self._x, self._y = x[kept], y[kept]

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, Final
 
@@ -38,6 +38,8 @@ def digest_of(*inputs: object) -> str:
         if isinstance(item, Path) and item.is_file():
             with item.open("rb") as file:
                 item = hashlib.file_digest(file, "sha256").hexdigest()
+        elif isinstance(item, Path):
+            item = os.urandom(16)  # A pipe cannot be read twice, so nothing shows that the work is the same.
         digest.update(repr(item).encode())
     return digest.hexdigest()[:16]
 
@@ -74,7 +76,7 @@ class OutputFolder:
         try:
             # Not sooner, so that work which fails before its first result costs the user nothing.
             while self._stale:
-                self._stale.pop().unlink(missing_ok=True)
+                self._stale.pop(0).unlink(missing_ok=True)
             yield
         except OSError as error:
             self._broken = True
@@ -84,8 +86,11 @@ class OutputFolder:
         """A whole file, at once."""
         partial = self.path / (name + _PARTIAL)
         with self._writing(name):
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
-            partial.replace(self.path / name)
+            try:
+                partial.write_bytes(content.encode() if isinstance(content, str) else content)
+                partial.replace(self.path / name)
+            finally:
+                partial.unlink(missing_ok=True)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         summary |= {"format": SUMMARY_FORMAT, "work": self._work}
@@ -103,11 +108,17 @@ class OutputFolder:
             self._streams[name].flush()
 
     def close(self) -> None:
-        """After a failed write, the tables keep their `.partial` names."""
+        """After a failed write, every file that was being added to is named `.partial`."""
         while self._streams:
             name, stream = self._streams.popitem()
             with contextlib.suppress(OSError):
                 stream.close()
-            if name != RECORDING and not self._broken:
-                with self._writing(name):
-                    Path(stream.name).replace(self.path / name)
+            with self._writing(name):
+                Path(stream.name).replace(self.path / (name + _PARTIAL * self._broken))
+
+
+def keep_inputs(inputs: Iterable[Path], folder: Path | None) -> None:
+    """Refuse a folder whose results would take the place of what they are made from, even with `--overwrite`."""
+    for path in inputs:
+        if folder and path.resolve() in [folder.resolve() / name for name in RESULT_FILES]:
+            raise InputError(f"the results would replace {path}, which is an input: choose another --out")

@@ -5,6 +5,7 @@ from typing import Any
 from ground.batch import Batch
 from ground.estimates import EstimateReader
 from ground.logs.writer import LogWriter
+from ground.report import Report
 from ground.scenario import Scenario
 from ground.tables import csv_header, csv_rows
 from hil.outputs import RECORDING, OutputFolder
@@ -19,6 +20,7 @@ class Recorder:
         if simulated:
             self._columns["truth.csv"] = [c for c in self._columns["estimates.csv"] if not c.startswith("sigma_")]
         self._log = LogWriter(scenario.sensors)
+        self._report = Report(scenario)
 
     def begin(self, opening: bytes, summary: dict[str, Any]) -> None:
         self._folder.write_summary({**summary, "status": "incomplete"})
@@ -28,6 +30,7 @@ class Recorder:
             self._folder.append(name, csv_header(columns))
 
     def add(self, batch: Batch) -> None:
+        self._report.add(batch)
         self._folder.append(RECORDING, batch.traffic)
         self._folder.append("estimates.csv", csv_rows(batch.estimates, self._columns["estimates.csv"]))
         if self._simulated:
@@ -37,3 +40,4 @@ class Recorder:
     def end(self, summary: dict[str, Any]) -> None:
         self._folder.close()
         self._folder.write_summary(summary)
+        self._folder.write("report.html", self._report.html(summary))

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 import numpy as np
 
 from flightsw.records import Array
 
-_MISSING = frozenset(("", "-", "--", "---", "\u2013", "\u2014", "na", "n/a", "#n/a", "<na>", "null", "none"))
-_NOT_A_NUMBER = re.compile(r"[+-]?nan(\(ind\))?")
+SPREADSHEET_ERROR: Final = r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
+
+_MISSING = frozenset(("", "-", "--", "---", "\u2013", "\u2014", "na", "n/a", "<na>", "null", "none"))
+_NOT_A_NUMBER = re.compile(rf"[+-]?nan(\(ind\))?|{SPREADSHEET_ERROR}", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _SPELLINGS = str.maketrans({"\u2212": "-", "d": "e", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([., '])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d*)?")
@@ -25,7 +27,7 @@ class BadCell(ValueError):
         self.row = row
 
 
-def is_missing(cell: str) -> bool:
+def _is_missing(cell: str) -> bool:
     cell = cell.strip().lower()
     return cell in _MISSING or bool(_NOT_A_NUMBER.fullmatch(cell))
 
@@ -77,7 +79,7 @@ class Spelling:
 
     def plain(self, cell: str, row: int) -> str:
         """The number as Python writes it, with all its digits; "nan" for a cell that has none."""
-        if is_missing(cell):
+        if _is_missing(cell):
             return "nan"
         text = cell.strip().lower().translate(_SPELLINGS)
         doubt = _EITHER_WAY.fullmatch(text)

@@ -103,10 +103,15 @@ def _with_units(header: Header, line: str, keys: set[str]) -> list[str] | None:
     units = split(line, header.delimiter)
     if len(units) != len(header.names):
         return None
-    pairs = [(n, u) for n, u in zip(header.names, units, strict=True) if column_key(n) in keys and column_key(u)]
-    if not pairs or any(column_key(f"{name} {unit}") not in keys for name, unit in pairs):
+    stated = [(n, u) for n, u in zip(header.names, units, strict=True) if column_key(n) in keys and column_key(u)]
+    news = {name: f"{name} {unit}" for name, unit in stated if not column_key(name).endswith(f"_{column_key(unit)}")}
+    if (
+        not stated
+        or any(unit.strip()[0].isdigit() for _, unit in stated)
+        or not keys >= set(map(column_key, news.values()))
+    ):
         return None
-    return [f"{n} {u}" if (n, u) in pairs else n for n, u in zip(header.names, units, strict=True)]
+    return [news.get(name, name) for name in header.names]
 
 
 class _Rows:

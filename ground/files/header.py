@@ -7,9 +7,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Final
 
+from ground.files.cells import SPREADSHEET_ERROR
+
 MAX_PREAMBLE: Final = 1000
 SPACES: Final = " "
-COMMENT: Final = re.compile(r"\s*(#(?!N/A)|%|//)")
+COMMENT: Final = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})(#|%|//|```)")
 
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
 _SIGNS = str.maketrans({"\u03bc": "u", "\u00b0": "deg"})

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Final, TextIO
@@ -24,7 +25,11 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet: save it as CSV",
     b"\x1f\x8b": "compressed: unpack it first",
 }
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _CODE_PAGE = "flightsw-windows-1252"
+# Western words have the odd accent. Words that are mostly such bytes are in one of many other code pages.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|([^\x00-\x7f]\S?){4}")
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
 
 
 def _from_code_page(error: UnicodeError) -> tuple[str, int]:
@@ -47,19 +52,19 @@ def _encoding(path: Path, start: bytes) -> str:
     for zeros, letters, encoding in ((start[1::2], start[::2], "utf-16-le"), (start[::2], start[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) <= len(letters) / 20:
             return encoding
-    if b"\0" in start:
+    if len(_CONTROL.findall(start)) > 1 + len(start) / 25:
         raise InputError(f"{path} is not a text file")
     return "utf-8-sig"
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[TextIO]:
+def _opened(path: Path, other_bytes: str) -> Iterator[TextIO]:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is too large: the limit is {MAX_BYTES:,} bytes")
         with path.open("rb") as file:
             encoding = _encoding(path, file.peek(512)[:512])
-            with io.TextIOWrapper(file, encoding, _CODE_PAGE if encoding == "utf-8-sig" else "strict") as text:
+            with io.TextIOWrapper(file, encoding, other_bytes if encoding == "utf-8-sig" else "strict") as text:
                 yield text
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
@@ -68,17 +73,24 @@ def _opened(path: Path) -> Iterator[TextIO]:
 
 
 def read_text(path: Path) -> str:
-    """A small file, whole, with every line ending as a newline."""
-    with _opened(path) as file:
+    """A small file, whole, with every line ending as a newline. Outside `#` comments, its code page must be clear."""
+    with _opened(path, "surrogateescape") as file:
         text = file.read(MAX_TEXT + 1)
     if len(text) > MAX_TEXT:
         raise InputError(f"{path} is too long: the limit is {MAX_TEXT:,} characters")
+    if _UNDECODED.search(text):
+        for number, line in enumerate(text.split("\n"), 1):
+            if _UNDECODED.search(line) and _NOT_WESTERN.search(line.partition("#")[0]):
+                raise InputError(
+                    f"{path}, line {number}: the text is in a code page that it does not name: save it as UTF-8"
+                )
+        text = text.encode(errors="surrogateescape").decode(errors=_CODE_PAGE)
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
     """A large file: each line with its number, from 1."""
-    with _opened(path) as file:
+    with _opened(path, _CODE_PAGE) as file:
         for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 2), ""), 1):
             if len(line) > MAX_LINE + 1:
                 raise InputError(f"{path}, line {number}: the line is too long: the limit is {MAX_LINE:,} characters")

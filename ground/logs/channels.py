@@ -92,7 +92,7 @@ def _count_steps_back(rows: Rows, ledger: Ledger) -> None:
         before, after = times[edges[k] : edges[k + 1]], times[edges[k + 1] : edges[k + 2]]
         shared = (np.ptp(np.searchsorted(a, b[[0, -1]])) for a, b in ((before, after), (after, before)))
         reset[k] = min(shared) >= _ROWS_IN_A_PASS / 2
-    ledger.count("clock_resets", rows.places[starts[reset]])
+    ledger.count("overlaps", rows.places[starts[reset]])
     ledger.count("out_of_order", rows.places[starts[back & ~reset]])
 
 

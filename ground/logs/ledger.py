@@ -15,7 +15,7 @@ COUNTS: Final = {
     "before_epoch": ("row", "from before the epoch skipped"),
     "reset_clock": ("skipped row", "dated over a year before the rest, as after a clock reset"),
     "out_of_order": ("step", "back in time, mended by sorting"),
-    "clock_resets": (
+    "overlaps": (
         "apparent clock reset",
         "after which times come again: the passes were merged by time, so split the file if they are not on one clock",
     ),

@@ -71,7 +71,8 @@ def _check_keys(value: Any, kind: Any, where: str) -> None:
             _check_keys(item, arguments[0], f"{where}[{i}]")
     elif origin is dict:
         for key, item in value.items() if isinstance(value, dict) else ():
-            _check_keys(item, arguments[1], f"{where}.{key}")
+            # Converted here as well, because msgspec's messages leave out the keys of a dict.
+            convert(item, arguments[1], f"{where}.{key}")
     else:
         for alternative in arguments:
             _check_keys(value, alternative, where)

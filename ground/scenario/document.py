@@ -3,6 +3,7 @@
 import math
 import os
 import tomllib
+from datetime import MAXYEAR, MINYEAR, UTC, datetime
 from pathlib import Path
 from typing import Any, Final, TypeAlias
 
@@ -41,9 +42,14 @@ def read_document(source: str | os.PathLike[str], beside: Path | None = None, ch
         raise InputError(f"{path} extends itself, by way of {chain[-1]}")
     if len(chain) > MAX_EXTENDS:
         raise InputError(f"{path}: scenarios may extend each other at most {MAX_EXTENDS} deep")
+    text = read_text(path)
     try:
-        document: Document = normalise(tomllib.loads(read_text(path)), path.parent)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        document: Document = normalise(tomllib.loads(text), path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except RecursionError as error:
+        raise InputError(f"{path} nests its tables or arrays too deeply") from error
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     document.setdefault("name", path.stem)
     base = document.pop("extends", None)
@@ -69,25 +75,30 @@ def normalise(value: Any, folder: Path, where: str = "") -> Any:
         return [normalise(item, folder, where) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{where.rstrip('.')} must be a finite number, not {value}")
+    if isinstance(value, int) and not -(2**63) <= value < 2**64:
+        raise InputError(f"{where.rstrip('.')} is too large for a 64-bit integer")
+    if isinstance(value, datetime) and value.tzinfo and MINYEAR < value.year < MAXYEAR:
+        return value.astimezone(UTC)
     if not isinstance(value, dict):
         return value
     result: Document = {}
     for key, item in value.items():
-        name, item = _in_si(key, normalise(item, folder, f"{where}{key}."))
+        name, item = _in_si(key, normalise(item, folder, f"{where}{key}."), where)
         if name in result:
             raise InputError(f"{where}{name} is given twice, in different units")
         result[name] = str((folder / item).absolute()) if name.endswith("_file") and isinstance(item, str) else item
     return result
 
 
-def _in_si(key: str, value: Any) -> tuple[str, Any]:
+def _in_si(key: str, value: Any, where: str) -> tuple[str, Any]:
+    suffix = next((suffix for suffix in UNIT_SUFFIXES if key.endswith(suffix)), None)
+    if suffix is None or isinstance(value, dict):
+        return key, value
     numbers = value if isinstance(value, list) else [value]
-    if all(type(number) in (int, float) for number in numbers):
-        for suffix, factor in UNIT_SUFFIXES.items():
-            if key.endswith(suffix):
-                scaled = [number * factor for number in numbers]
-                return key.removesuffix(suffix), scaled if isinstance(value, list) else scaled[0]
-    return key, value
+    if not all(type(number) in (int, float) for number in numbers):
+        raise InputError(f"{where}{key} must be a number or a list of numbers, not {value!r}")
+    scaled = [number * UNIT_SUFFIXES[suffix] for number in numbers]
+    return key.removesuffix(suffix), scaled if isinstance(value, list) else scaled[0]
 
 
 def merge(base: Document, changes: Document) -> Document:
@@ -112,7 +123,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         raise InputError(f"--set takes KEY=VALUE, not {setting!r}")
     try:
         return key.strip(), tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+    except (ValueError, RecursionError):
         return key.strip(), text.strip()
 
 

@@ -19,7 +19,9 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], link: str, output: Out
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from hil.cli.flying import fly_and_show
+    from hil.outputs import keep_inputs
     from hil.runner import Route
 
+    keep_inputs(logs, output.path)
     source = LogSource(read_logs(logs, scenario), scenario)
     fly_and_show(scenario, lambda _: source, Route(link), output, logs)

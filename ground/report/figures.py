@@ -1,0 +1,134 @@
+"""The report's charts of a run over time."""
+
+import numpy as np
+
+from flightsw.models.three_axis import ATTITUDE_ERRORS
+from flightsw.records import Array
+from flightsw.sensors import Sensor, StarMapper, VectorSensor
+from ground.plots import Decimator
+from ground.report.axes import log_axis, time_axis, value_axis
+from ground.report.chart import NARROW, WIDE, Chart, rows_chart
+from ground.report.history import History, Trace
+from ground.scenario import Scenario
+from ground.tables import QUATERNION
+
+_BAND = "\u00b13\u03c3"
+
+
+class Figures:
+    """Each method returns SVG charts: none, if the run gave nothing to draw."""
+
+    def __init__(self, history: History, scenario: Scenario) -> None:
+        self._history, self._scenario = history, scenario
+        first, last = (history.first, history.last) if history.first <= history.last else (0.0, 1.0)
+        self._time = time_axis(first, last)
+        # The start of a run can be a thousand times worse than the rest, and would flatten it.
+        self._settled = max(scenario.score.start, first + 0.1 * (last - first))
+        fields = [field for packet in scenario.load.telemetry.values() for field in packet.fields]
+        self._units = {column: field.unit for field in fields for column in field.columns}
+        self._units |= dict.fromkeys(ATTITUDE_ERRORS, "rad")
+
+    def _gap(self, series: Decimator) -> float:
+        return max(self._scenario.flight.max_gap, 2 * series.step)
+
+    def _after_settling(self, series: Decimator) -> Array:
+        times, values = series.series()
+        return values[times >= self._settled] if len(times) and times[-1] >= self._settled else values
+
+    def _room(self, trace: Trace) -> float:
+        """Enough to show the edges of the settled envelope."""
+        sigmas = self._after_settling(trace.sigma)
+        return 4.5 * float(np.median(sigmas)) if len(sigmas) else 0.0
+
+    def _envelope(self, sigma: Decimator) -> tuple[Array, Array]:
+        """Three sigma; the greatest in each bin, where the series was thinned."""
+        times, values = sigma.series()
+        if sigma.step:
+            starts = np.flatnonzero(np.diff(np.floor(times / sigma.step), prepend=-np.inf))
+            values = np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(times)))
+        return times, 3 * values.clip(max=1e100)
+
+    def whole_attitude(self) -> list[str]:
+        trace = self._history.states.get("attitude", Trace())
+        (times, errors), (sigma_times, bound) = trace.values.series(), self._envelope(trace.sigma)
+        if not len(times) and not len(sigma_times):
+            return []
+        title, name = ("Whole attitude error", "error") if len(times) else ("The filter's own uncertainty", "3\u03c3")
+        y = log_axis(np.concatenate([errors, bound]), name, "rad")
+        chart = Chart(title, self._time, y, WIDE, 230)
+        chart.band(sigma_times, np.zeros_like(bound), bound, self._gap(trace.sigma), "3\u03c3, root sum of squares")
+        chart.line(times, errors, self._gap(trace.values), "first", "error")
+        return [chart.svg()]
+
+    def _about_zero(self, title: str, name: str, unit: str, trace: Trace, width: int, scattered: bool = False) -> str:
+        settled = self._after_settling(trace.values)
+        sizes = np.abs(settled if len(settled) else self._after_settling(trace.refused))
+        reach = max(float(np.quantile(sizes, 0.99)) if len(sizes) else 0.0, self._room(trace))
+        chart = Chart(title, self._time, value_axis(-reach, reach, name, unit), width)
+        times, bound = self._envelope(trace.sigma)
+        chart.band(times, -bound, bound, self._gap(trace.sigma), _BAND)
+        times, values = trace.values.series()
+        if scattered and not trace.values.step:
+            chart.dots(times, values, "first")
+        else:
+            chart.line(times, values, self._gap(trace.values), "first")
+        chart.dots(*trace.refused.series(), "refused", "rejected")
+        return chart.svg()
+
+    def errors(self, attitude: bool) -> list[str]:
+        """Of the attitude about each axis, or of the other states."""
+        history = self._history
+        names = [n for n in history.states if n in history.with_truth and n != "attitude"]
+        names = [name for name in names if (name in (*ATTITUDE_ERRORS, "angle")) == attitude]
+        width = WIDE if len(names) == 1 else NARROW
+        return [self._about_zero(_title(n), "error", self._units.get(n, ""), history.states[n], width) for n in names]
+
+    def estimates(self) -> list[str]:
+        """The states for which there is no truth."""
+        history, charts = self._history, []
+        if "qw" in history.states and "attitude" not in history.with_truth:
+            chart = Chart("Attitude quaternion", self._time, value_axis(-1, 1, "component", ""), WIDE)
+            for name, style in zip(QUATERNION, ("first", "second", "third", "fourth"), strict=True):
+                series = history.states[name].values
+                chart.line(*series.series(), self._gap(series), style, name)
+            charts.append(chart.svg())
+        for name, trace in history.states.items():
+            if name not in (*history.with_truth, *QUATERNION) and len(trace.values.series()[0]):
+                charts.append(self._estimate(name, trace))
+        return charts
+
+    def _estimate(self, name: str, trace: Trace) -> str:
+        (times, values), (sigma_times, bound) = trace.values.series(), self._envelope(trace.sigma)
+        settled, room = self._after_settling(trace.values), self._room(trace)
+        y = value_axis(float(settled.min()) - room, float(settled.max()) + room, "estimate", self._units.get(name, ""))
+        chart = Chart(_title(name), self._time, y)
+        if len(sigma_times):
+            bound = np.interp(times, sigma_times, bound)
+            chart.band(times, values - bound, values + bound, self._gap(trace.values), _BAND)
+        chart.line(times, values, self._gap(trace.values), "first")
+        return chart.svg()
+
+    def innovations(self, name: str) -> list[str]:
+        traces = zip("xyz", self._history.innovations.get(name, ()), strict=False)
+        drawn = {axis: trace for axis, trace in traces if len(trace.sigma.series()[0])}
+        unit, alone = _innovation_unit(self._scenario.sensors[name]), len(drawn) == 1
+        return [
+            self._about_zero(
+                name if alone else f"{name} {axis}", "residual", unit, trace, WIDE if alone else NARROW, True
+            )
+            for axis, trace in drawn.items()
+        ]
+
+    def time_line(self) -> list[str]:
+        rows = {label: marks.series()[0] for label, marks in self._history.marks.items()}
+        return [rows_chart("Events and rejections", self._time, rows)] if rows else []
+
+
+def _title(name: str) -> str:
+    return f"About body {name[-1]}" if name in ATTITUDE_ERRORS else name.replace("_", " ")
+
+
+def _innovation_unit(sensor: Sensor) -> str:
+    if isinstance(sensor, VectorSensor) and not sensor.direction:
+        return "nT" if sensor.reference == "field" else "sensor's unit"
+    return "s" if isinstance(sensor, StarMapper) else "rad"

@@ -1,0 +1,91 @@
+"""All that the report plots, gathered while the run goes on, in memory that does not grow with it."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flightsw.models.three_axis import ATTITUDE_ERRORS
+from flightsw.protocol.codes import Event, Outcome
+from flightsw.records import Array
+from flightsw.task import NANOSECONDS
+from ground.batch import Batch
+from ground.plots import Decimator
+from ground.scoring import code_name
+from ground.tables import length, stack
+
+_BINS = 400
+
+
+def _thinned() -> Decimator:
+    return Decimator(_BINS)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Values over time, the sigma that the filter gave them, and any that it refused."""
+
+    values: Decimator = field(default_factory=_thinned)
+    sigma: Decimator = field(default_factory=_thinned)
+    refused: Decimator = field(default_factory=_thinned)
+
+
+class History:
+    """`states` hold errors where there is a truth, and otherwise estimates. `attitude` is the whole angle."""
+
+    def __init__(self, sensors: list[str]) -> None:
+        self._sensors = sensors
+        self.states: defaultdict[str, Trace] = defaultdict(Trace)
+        self.with_truth: set[str] = set()
+        self.innovations: defaultdict[str, list[Trace]] = defaultdict(lambda: [Trace() for _ in range(3)])
+        self.marks: defaultdict[str, Decimator] = defaultdict(_thinned)
+        self.first, self.last = np.inf, -np.inf
+
+    def add(self, batch: Batch) -> None:
+        innovations, events = batch.packets["innovation"], batch.packets["event"]
+        for times in (batch.packets["done"]["time_ns"], innovations["time_ns"], batch.estimates["time_ns"]):
+            if len(times):
+                self.first, self.last = (
+                    min(self.first, times.min() / NANOSECONDS),
+                    max(self.last, times.max() / NANOSECONDS),
+                )
+        # An upset can put any bits into the telemetry.
+        with np.errstate(all="ignore"):
+            if length(batch.estimates):
+                self._add_states(batch)
+            for position, name in enumerate(self._sensors):
+                self._add_innovations(name, innovations[innovations["sensor"] == position])
+        for code in np.unique(events["code"]).tolist():
+            self._mark(code_name(Event, code).replace("_", " "), events["time_ns"][events["code"] == code])
+
+    def _add_states(self, batch: Batch) -> None:
+        for name, column in batch.errors.items():
+            if name not in ("time_ns", "nees", "nees_states"):
+                if name not in self.with_truth:
+                    self.with_truth.add(name)
+                    self.states[name] = Trace(sigma=self.states[name].sigma)
+                self.states[name].values.add(batch.errors["time_ns"] / NANOSECONDS, column)
+        times = batch.estimates["time_ns"] / NANOSECONDS
+        for name, column in batch.estimates.items():
+            if name.startswith("sigma_"):
+                self.states[name.removeprefix("sigma_")].sigma.add(times, column)
+            elif name != "time_ns" and name not in self.with_truth:
+                self.states[name].values.add(times, column)
+        sigmas = stack(batch.estimates, [f"sigma_{axis}" for axis in ATTITUDE_ERRORS])
+        self.states["attitude"].sigma.add(times, np.linalg.norm(sigmas, axis=1))
+
+    def _add_innovations(self, name: str, rows: Array) -> None:
+        used = rows["outcome"] == Outcome.USED
+        self._mark(f"{name} rejected", rows["time_ns"][~used])
+        times = rows["time_ns"] / NANOSECONDS
+        for axis in range(3):
+            values, variance = rows["innovation"][:, axis].astype(float), rows["variance"][:, axis].astype(float)
+            if (tested := (rows["freedom"] > 0) & (variance > 0)).any():
+                trace = self.innovations[name][axis]
+                trace.values.add(times[tested & used], values[tested & used])
+                trace.refused.add(times[tested & ~used], values[tested & ~used])
+                trace.sigma.add(times[tested], np.sqrt(variance[tested]))
+
+    def _mark(self, label: str, times_ns: Array) -> None:
+        if len(times_ns):
+            self.marks[label].add(times_ns / NANOSECONDS, np.zeros(len(times_ns)))

@@ -1,0 +1,126 @@
+"""The page itself. Every text passes through `escape` on its way in."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+
+import numpy as np
+
+from ground.batch import Batch
+from ground.describe import Summary, headline, summary_lines
+from ground.report.axes import log_axis
+from ground.report.chart import rows_chart
+from ground.report.figures import Figures
+from ground.report.history import History
+from ground.scenario import Scenario
+from ground.units import format_time
+
+_LISTED_EVENTS = 200
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_SCALE = "The scale suits the settled run; anything beyond it lies along the edge."
+
+
+class Report:
+    """An observer of a run."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._history = History(list(scenario.sensors))
+
+    def add(self, batch: Batch) -> None:
+        self._history.add(batch)
+
+    def html(self, summary: Summary) -> str:
+        title, style = escape(headline(summary)), Path(__file__).with_name("style.css").read_text()
+        return (
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">'
+            f"<title>{title}</title>\n<style>\n{style}</style></head>\n<body><h1>{title}</h1>\n"
+            + "\n".join(self._body(summary))
+            + "\n</body></html>\n"
+        )
+
+    def _body(self, summary: Summary) -> Iterator[str]:
+        scenario, figures = self._scenario, Figures(self._history, self._scenario)
+        yield _paragraph(scenario.description, "aside")
+        if summary["status"] != "complete":
+            yield _paragraph(
+                f"The run stopped early: {summary['failure']}. This covers the frames that ran.", "failure"
+            )
+        yield _table((), summary_lines(summary), "summary")
+        axes = figures.errors(attitude=True)
+        about = f"Truth less estimate, against the filter's own three sigma. {_SCALE}"
+        alone = "There is no truth, so the error is unknown. The residuals below show whether to believe this."
+        yield from _section("Attitude", about if axes else alone, figures.whole_attitude() + axes)
+        yield from _section("Other errors", "", figures.errors(attitude=False))
+        charts = [chart for name in scenario.sensors for chart in figures.innovations(name)]
+        about = f"Reading less prediction, in the sensor's axes. {_SCALE}"
+        yield from _section("Innovations", about, charts)
+        yield from _section("Estimates", "", figures.estimates())
+        yield from _events(summary, figures.time_line())
+        yield from _memory(scenario)
+        yield from _timing(summary, scenario.flight.period)
+        yield _paragraph(f"Times count from {scenario.epoch.isoformat()}. Seed {scenario.seed}.", "aside")
+
+
+def _paragraph(text: str, style: str) -> str:
+    return f'<p class="{style}">{escape(text)}</p>' if text else ""
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[str]], style: str = "") -> str:
+    lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)] if head else []
+    lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
+    return f'<table class="{style}">{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
+
+
+def _section(title: str, about: str, charts: list[str]) -> Iterator[str]:
+    if charts:
+        yield f'<h2>{title}</h2>{_paragraph(about, "aside")}<div class="charts">'
+        yield from charts
+        yield "</div>"
+
+
+def _events(summary: Summary, time_line: list[str]) -> Iterator[str]:
+    about = "The flight computer throttles a burst of events, so the counts at the top may be higher."
+    yield from _section("Time line", about, time_line)
+    if not time_line:
+        yield "<h2>Time line</h2><p>No events, and no rejections.</p>"
+    if events := summary["events"][:_LISTED_EVENTS]:
+        rows = [
+            (f"{e['t']:,.3f}", e["event"], "" if e["reason"] == "none" else e["reason"], e["task"], f"{e['value']:.6g}")
+            for e in events
+        ]
+        label = "The events" if len(events) == len(summary["events"]) else f"The first {len(events)} events"
+        table = _table(("t (s)", "event", "reason", "task", "value"), rows)
+        yield f"<details><summary>{label}</summary>{table}</details>"
+
+
+def _memory(scenario: Scenario) -> Iterator[str]:
+    blocks, budget = scenario.load.words, scenario.flight.memory_words
+    yield f"<h2>Memory map</h2>{_paragraph(f'In 32-bit words, of a budget of {budget:,}.', 'aside')}"
+    yield '<table class="memory"><tr><th>block</th><th>words</th><th>place in the budget</th></tr>'
+    start = 0
+    for name, words in [*blocks.items(), ("free", budget - sum(blocks.values()))]:
+        bar = f'class="{"free" * (name == "free")}" style="margin-left:{start / budget:.2%};width:{words / budget:.2%}"'
+        yield f"<tr><td>{escape(name)}</td><td>{words:,}</td><td><div {bar}></div></td></tr>"
+        start += words
+    yield "</table>"
+
+
+def _timing(summary: Summary, period: float) -> Iterator[str]:
+    spreads = {
+        "frame time": summary.get("frame_time", {}),
+        "lateness": summary.get("real_time", {}).get("lateness", {}),
+    }
+    times = {f"{name}, {key}": value for name, spread in spreads.items() for key, value in spread.items() if value}
+    if not times:
+        yield "<h2>Frame timing</h2><p>The flight computer reported no times.</p>"
+        return
+    times["frame period"] = period
+    rows = {f"{name}: {format_time(value)}": np.array([value]) for name, value in times.items()}
+    values = np.array(list(times.values()))
+    x = log_axis(np.concatenate([values / 2, values * 2]), "time", "s", decades=15)
+    yield from _section(
+        "Frame timing", "Measured on the host of the flight computer.", [rows_chart("Time for one frame", x, rows)]
+    )
