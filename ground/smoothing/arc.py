@@ -13,7 +13,7 @@ from flightsw.task import NANOSECONDS
 from ground.readings import Channel
 from ground.smoothing.sweeps import READING, SAMPLE, SENSOR
 
-_QUATERNION_TOLERANCE: Final = 0.1
+_QUATERNION_TOLERANCE: Final = 0.05
 _LARGEST_SIGMAS: Final = 1e30  # Beyond this, squares and their products overflow.
 
 
