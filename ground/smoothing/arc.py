@@ -30,7 +30,14 @@ class Arc:
 
     @property
     def duration(self) -> float:
-        return float(self.samples["dt"].sum())
+        return float(self.samples["dt"][:-1].sum())
+
+    def head(self, count: int) -> "Arc":
+        """The first `count` samples."""
+        stop = int(self.samples["first"][count])
+        share = stop / len(self.readings)
+        parts = self.time_ns[:count], self.samples[:count], self.readings[:stop], self.sensors, self.freedom[:stop]
+        return Arc(*parts, share * self.information)
 
 
 def _unit_mount(sensor: MountedSensor) -> Array:

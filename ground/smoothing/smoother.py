@@ -135,7 +135,9 @@ def _ratio(parts: list[tuple[Array, Array]]) -> float:
     return float(sum(squares.sum() for squares, _ in parts) / sum(freedom.sum() for _, freedom in parts))
 
 
-def _sensor_summaries(names: list[str], channels: Mapping[str, Channel], solved: list[tuple[Arc, Fit]]) -> dict[str, Any]:
+def _sensor_summaries(
+    names: list[str], channels: Mapping[str, Channel], solved: list[tuple[Arc, Fit]]
+) -> dict[str, Any]:
     summaries = {}
     for position, name in enumerate(names):
         own = [(arc, fit, arc.readings["sensor"] == position) for arc, fit in solved]
@@ -166,7 +168,9 @@ def _notes(summaries: list[dict[str, Any]], time_ns: Array, rates: Channel | Non
             "the residuals are too large for the noise: the weight is too high, a sensor's noise, mount or "
             "reference is wrong, or this is a false minimum": arc["residual_ratio"] > MISFIT_RATIO,
             "the iterations did not converge": not arc["converged"],
-            "the readings leave part of the attitude or rate undetermined, so there are no sigmas": not arc["observable"],
+            "the readings leave part of the attitude or rate undetermined, so there are no sigmas": not arc[
+                "observable"
+            ],
         }
         where = f"{arc['start']:,g} to {arc['end']:,g} s: " if len(summaries) > 1 else ""
         notes += [where + text for text, found in faults.items() if found]

@@ -1,12 +1,15 @@
 """Gauss-Newton on one arc, and the cold start that keeps it out of false minima."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Final
+from typing import Final, Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from flightsw.records import Array
+from flightsw.sensors import Quadruple, Triple
 from ground.smoothing import sweeps
 from ground.smoothing.arc import Arc
 from ground.smoothing.constraint import constrained_weight
@@ -14,13 +17,19 @@ from ground.smoothing.settings import SmoothSettings
 
 MISFIT_RATIO: Final = 1.5
 """A residual ratio above this means a false minimum, or a model that does not fit."""
+# A false minimum can spoil one stretch of an arc and leave the whole arc's ratio well below that.
+_TRUSTED_RATIO: Final = 1.1
+_TRUSTED_LOCAL_RATIO: Final = 2.0
+_STRETCH: Final = 100  # readings
+_HEAD_SHARE: Final = 4
+_SHORTEST_HEAD: Final = 30  # readings
 
 _TOLERANCE: Final = 1e-9  # relative change in the cost
 _ROUGH_TOLERANCE: Final = 1e-3
 _MOST_ITERATIONS: Final = 100
 _MOST_HALVINGS: Final = 20
 _MOST_SCREENINGS: Final = 5
-_NEIGHBOURS: Final = 32  # readings, whose median says how large a residual is usual there
+_NEIGHBOURS: Final = 4  # readings on each side, whose median says how large a residual is usual there
 _UNOBSERVED: Final = 1e-13  # of the largest eigenvalue of a Hessian scaled to a unit diagonal
 _TYPICAL_AVERAGE: Final = 60.0  # intervals
 _SHORTEST_AVERAGE: Final = 0.03
@@ -30,15 +39,16 @@ _SHORTEST_AVERAGE: Final = 0.03
 class _Start:
     """A first attitude, the lag of the filter that makes the guess, and how much stiffer the first fit is."""
 
-    q: tuple[float, float, float, float]
+    q: Quadruple
     lag: float
     stiffening: float
+    b: Triple = (0.0, 0.0, 0.0)
 
 
 # Slow filters and stiff first fits suit one noisy vector, and quick ones an agile vehicle with no gyro.
 _STARTS: Final = (
     _Start((0.0, 0.0, 0.0, 1.0), 15.0, 100.0),
-    _Start((1.0, 0.0, 0.0, 0.0), 0.1, 1.0),
+    _Start((1.0, 0.0, 0.0, 0.0), 1e-4, 1.0),
     _Start((0.0, 1.0, 0.0, 0.0), 15.0, 100.0),
     _Start((0.0, 0.0, 1.0, 0.0), 15.0, 1e4),
     _Start((0.5, 0.5, 0.5, 0.5), 1.0, 100.0),
@@ -81,7 +91,7 @@ class Solver:
         arc, squares = self._arc, np.empty(len(used))
         sweeps.residual_squares(arc.samples, arc.readings, arc.sensors, track, squares)
         misfit = float(squares.sum(where=used))
-        left_out = np.count_nonzero(~used) * self._settings.gate**2
+        left_out = int(np.count_nonzero(~used)) * self._settings.gate**2
         cost = 0.5 * (misfit + left_out) + sweeps.model_cost(track, self._stiffness(weight), self._memory)
         return Fit(track, weight, used, squares, cost, misfit / int(arc.freedom.sum(where=used)))
 
@@ -102,12 +112,14 @@ class Solver:
         covariance[free] = directions / values[seen] @ directions.T
         return covariance, -covariance @ np.append(ha, hb), bool(seen.all())
 
-    def _descend(self, track: Array, weight: float, used: Array, tolerance: float) -> Fit:
+    def _descend(self, track: Array, weight: float, used: Array, tolerance: float, thorough: bool) -> Fit:
+        """Unless `thorough`, little effort goes into a track that does not fit the readings anyway."""
         fit, stiffness = self._assess(track, weight, used), self._stiffness(weight)
         for _ in range(_MOST_ITERATIONS):
             self.iterations += 1
             _, first, _ = self._sweep_back(fit)
-            new, negligible = np.empty_like(track), tolerance * max(fit.cost, 1.0)
+            new = np.empty_like(track)
+            negligible = max(fit.cost, 1.0) * (tolerance if thorough or fit.ratio <= MISFIT_RATIO else _ROUGH_TOLERANCE)
             for halvings in range(_MOST_HALVINGS):
                 sweeps.forward(
                     self._arc.samples, fit.track, stiffness, self._memory, self._gains, first, 0.5**halvings, new
@@ -128,16 +140,21 @@ class Solver:
         A whole stretch of large residuals is the fit's fault, and leaving it out would hide that.
         """
         limit = self._settings.gate**2
-        if squares.max() <= limit:
-            return np.ones(len(squares), bool)
-        each = np.pad(squares / self._arc.freedom, (0, -len(squares) % _NEIGHBOURS), "symmetric")
-        usual = np.repeat(np.median(each.reshape(-1, _NEIGHBOURS), axis=1), _NEIGHBOURS)[: len(squares)]
-        return (squares <= limit * np.maximum(usual, 1)) | (squares == squares.min())  # type: ignore[no-any-return]
+        believed = squares <= limit
+        # Order 1 drags the ends of the track towards rest, so their readings are judged by themselves.
+        ends: Literal["symmetric", "edge"] = "symmetric" if self._memory else "edge"
+        for sensor in np.unique(self._arc.readings["sensor"][~believed]):
+            rows = np.flatnonzero(self._arc.readings["sensor"] == sensor)
+            each = np.pad(squares[rows] / self._arc.freedom[rows], _NEIGHBOURS, ends)
+            doubted = ~believed[rows]
+            usual = np.median(sliding_window_view(each, 2 * _NEIGHBOURS + 1)[doubted], axis=1)
+            believed[rows[doubted]] = ~(squares[rows[doubted]] > limit * usual)
+        return believed
 
-    def refine(self, track: Array, weight: float, used: Array) -> Fit:
+    def _refine(self, track: Array, weight: float, used: Array, thorough: bool = False) -> Fit:
         """The nearest minimum, without the outliers."""
         for _ in range(_MOST_SCREENINGS):
-            fit = self._descend(track, weight, used, _TOLERANCE)
+            fit = self._descend(track, weight, used, _TOLERANCE, thorough)
             track, used = fit.track, self._believable(fit.squares)
             if np.array_equal(used, fit.used):
                 break
@@ -149,32 +166,44 @@ class Solver:
         track, used = np.zeros(len(arc.samples), sweeps.STATE), np.ones(len(arc.readings), bool)
         q = settings.first_attitude or start.q
         track["q"][0] = np.divide(q, math.hypot(*q))
-        if settings.first_rate is not None:
-            track["b"][0] = settings.first_rate - arc.samples["gyro"][0]
+        track["b"][0] = start.b if settings.first_rate is None else settings.first_rate - arc.samples["gyro"][0]
         sweeps.guess(arc.samples, arc.readings, arc.sensors, used, start.lag, self._free, track)
         if start.stiffening > 1 and settings.order == 2:
-            track = self._descend(track, weight * start.stiffening, used, _ROUGH_TOLERANCE).track
-        return self.refine(track, weight, used)
+            track = self._descend(track, weight * start.stiffening, used, _ROUGH_TOLERANCE, False).track
+        return self._refine(track, weight, used)
 
-    def cold_start(self, weight: float) -> Fit:
+    def _trusted(self, fit: Fit) -> bool:
+        each = (fit.squares / self._arc.freedom)[fit.used]
+        firsts = np.arange(0, max(len(each) - _STRETCH, 0) + 1, _STRETCH)
+        stretches = np.add.reduceat(each, firsts) / np.diff(firsts, append=len(each))
+        return bool(fit.ratio <= _TRUSTED_RATIO and stretches.max() <= _TRUSTED_LOCAL_RATIO)
+
+    def _further_starts(self, weight: float) -> Iterator[_Start]:
+        yield _STARTS[1]
+        # A short arc has fewer false minima, and its rate keeps the filter from drifting into one of the whole arc's.
+        head = self._arc.head(len(self._arc.samples) // _HEAD_SHARE)
+        if len(head.readings) >= _SHORTEST_HEAD:
+            track = Solver(head, self._settings).cold_start(weight, thorough=False).track
+            yield replace(_STARTS[0], q=tuple(track["q"][0]), b=tuple(np.median(track["b"], axis=0)))
+        yield from _STARTS[2:]
+
+    def cold_start(self, weight: float, thorough: bool = True) -> Fit:
         """The best minimum that the starts lead to. They stop at the first that fits the readings."""
-        best = self._from(_STARTS[0], weight)
-        for start in _STARTS[1:]:
-            if best.ratio <= MISFIT_RATIO:
-                break
+        best, starts = self._from(_STARTS[0], weight), self._further_starts(weight)
+        while not self._trusted(best) and (start := next(starts, None)):
             best = min(best, self._from(start, weight), key=lambda fit: fit.cost)
-        return best
+        return self._refine(best.track, weight, best.used, True) if thorough and best.ratio > MISFIT_RATIO else best
 
     def constrained(self, earlier: Fit | None = None) -> tuple[Fit, bool]:
         """The fit whose residual ratio is 1, and True; or the nearest to that, and False."""
         interval = self._arc.duration / len(self._arc.samples)
         start = self.weight_for(min(_TYPICAL_AVERAGE * interval, self._arc.duration))
-        latest = earlier or self.cold_start(start)
+        latest = earlier or self.cold_start(start, thorough=False)
 
         def ratio_at(weight: float) -> float:
             nonlocal latest
-            misfitted = latest.ratio > MISFIT_RATIO and weight < latest.weight
-            latest = self.refine(latest.track, weight, latest.used)
+            misfitted = weight < latest.weight and not (latest.ratio <= MISFIT_RATIO and latest.used.all())
+            latest = self._refine(latest.track, weight, latest.used | misfitted)
             if misfitted:
                 # A model that was too stiff for the motion may have wound the track round.
                 latest = min(latest, self._from(_STARTS[1], weight), key=lambda fit: fit.cost)
@@ -182,7 +211,7 @@ class Solver:
 
         limits = self.weight_for(_SHORTEST_AVERAGE * interval), self.weight_for(self._arc.duration)
         weight, has_root = constrained_weight(ratio_at, latest.weight, *limits)
-        return self.refine(latest.track, weight, latest.used), has_root
+        return self._refine(latest.track, weight, latest.used, thorough=True), has_root
 
     def sigmas(self, fit: Fit) -> Array | None:
         """Of the attitude and the rate correction (n, 6), if the model error is white; None if not all is observed."""
