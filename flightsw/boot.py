@@ -71,6 +71,7 @@ def _schedule(entry: Record, name: str, load: Load) -> None:
     entry.estimates = load.tasks[name].estimates
     entry.selectable = load.tasks[name].selectable
     entry.essential = load.tasks[name].essential
+    entry.searches = load.tasks[name].searches
     entry.delegate = load.index(load.delegate(name))
 
 

@@ -35,7 +35,14 @@ SENSOR = record(
     supplier="u1",
 )
 SCHEDULED = record(
-    period="i4", offset="i4", budget_ns="i4", estimates="u1", selectable="u1", delegate="u1", essential="u1"
+    period="i4",
+    offset="i4",
+    budget_ns="i4",
+    estimates="u1",
+    selectable="u1",
+    searches="u1",
+    delegate="u1",
+    essential="u1",
 )
 READING = record(time_ns="i8", value=("f8", 4), reference=("f8", 3), kind="u1", sensor="u1", referenced="u1")
 """`value` is a gyro's rate in body axes, a vector, a quaternion, (slit, star), or one number."""

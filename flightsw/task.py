@@ -56,6 +56,8 @@ class Task:
     """Called at boot with the tasks that it needs. It raises ValueError if they will not do."""
     essential: bool = False
     """It runs in every frame, whatever the schedule says, and cannot be disabled."""
+    searches: bool = False
+    """An estimator that can start from a solution whose error about one axis is of any size."""
 
     @property
     def estimates(self) -> bool:

@@ -12,7 +12,7 @@ from ground.framer import Framer, reading_packets
 from ground.packets import decode, split_packets
 from ground.readings import Channel, Segment
 from ground.scenario import Scenario
-from ground.support import supports_for
+from ground.support import is_needed, supports_for
 from ground.tables import Table, empty_table, join, length, select
 from hil.link.interface import Link
 
@@ -62,10 +62,11 @@ class Session:
             self._link.settle(self._take)
             stalled = stalled + 1 if (self._onboard, self._framer.waiting) == before else 0
 
-    def _uplinks(self, frames: Array) -> list[Array]:
+    def _uplinks(self, frames: Array, channels: Mapping[str, Channel] | None = None) -> list[Array]:
         """What the ground's own services have to send in these frames."""
         ticks_ns = frames * self._scenario.flight.period_ns
-        return [rows for support in self._supports for rows in support.uplinks(ticks_ns, self._latest)]
+        supports = [support for support in self._supports if channels is None or is_needed(support, channels)]
+        return [rows for support in supports for rows in support.uplinks(ticks_ns, self._latest)]
 
     def sealed_uplinks(self, frames: Array) -> list[tuple[int, bytes]]:
         """The same with their times, as finished packets, for a loop that builds its own frames."""
@@ -73,7 +74,8 @@ class Session:
         return self._framer.take_sealed()
 
     def _fly_segment(self, segment: Segment) -> None:
-        self._framer.add([*self._uplinks(segment.frames), *reading_packets(segment.channels, self._scenario.sensors)])
+        uplinks = self._uplinks(segment.frames, segment.channels)
+        self._framer.add([*uplinks, *reading_packets(segment.channels, self._scenario.sensors)])
         frames = self._framer.pack(segment.frames).after(self._resumed_after)
         self._next_frame = max(self._next_frame, int(segment.frames[-1]) + 1)
         if len(frames):

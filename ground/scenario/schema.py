@@ -16,6 +16,7 @@ from flightsw.task import Flight, Slot, Vehicle
 from ground.alignment.settings import AlignSettings
 from ground.faults import Fault
 from ground.logs.format import LogFormat
+from ground.orbit.settings import OrbitSettings
 from ground.plugins import Plugins, checked_load
 from ground.scenario.commands import Command
 from ground.scenario.convert import to_table
@@ -63,6 +64,7 @@ class Plain:
     link: LinkSettings = field(default_factory=LinkSettings)
     score: ScoreSettings = field(default_factory=ScoreSettings)
     log: LogFormat = field(default_factory=LogFormat)
+    orbit: OrbitSettings | None = None
     smooth: SmoothSettings = field(default_factory=SmoothSettings)
     align: AlignSettings = field(default_factory=AlignSettings)
     commands: tuple[Command, ...] = ()
