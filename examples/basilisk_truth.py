@@ -24,7 +24,7 @@ from Basilisk.utilities import SimulationBaseClass, orbitalMotion, simIncludeGra
 from scipy.spatial.transform import Rotation
 
 from ground import InputError, RunError, Scenario, load_scenario
-from hil.client import Client
+from hil import Client
 
 SCENARIO = Path(__file__).with_suffix(".toml")
 FRAMES_PER_FIX = 10  # the tracker and the magnetometer are read once in this many frames

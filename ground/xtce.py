@@ -21,11 +21,13 @@ from ground.scenario import Scenario
 _NAMESPACE = "http://www.omg.org/spec/XTCE/20180204"
 _SCHEMA = "https://www.omg.org/spec/XTCE/20180204/SpaceSystem.xsd"
 _ROOT_CONTAINER = "CCSDSPacket"
+# A longer run of bytes is one binary value.
+_LONGEST_VECTOR = 4
 
 
 @dataclass(frozen=True)
 class _Item:
-    """One value on the wire. `kind` is "u", "i" or "f", as in NumPy, or "text"."""
+    """One value on the wire. `kind` is "u", "i" or "f", as in NumPy, "text" or "bytes"."""
 
     name: str
     kind: str
@@ -59,8 +61,8 @@ def _items(packet: Packet, prefix: str = "") -> Iterator[_Item]:
 
 def _field_items(field: Field, prefix: str) -> list[_Item]:
     number = np.dtype(field.type)
-    if field.text:
-        return [_Item(prefix + field.name, "text", 8 * field.count, field.doc)]
+    if field.text or (field.type == "u1" and field.count > _LONGEST_VECTOR):
+        return [_Item(prefix + field.name, "text" if field.text else "bytes", 8 * field.count, field.doc)]
     codes: tuple[Enum, ...] = tuple(field.codes or ())
     bits = 8 * number.itemsize
     return [_Item(prefix + column, number.kind, bits, field.doc, field.unit, codes) for column in field.columns]
@@ -76,7 +78,9 @@ def _add(parent: Element, path: str, /, **attributes: object) -> Element:
 
 def _add_type(types: Element, role: str, name: str, item: _Item, terminated: bool) -> None:
     """`role` is "Parameter" or "Argument"."""
-    family = "Enumerated" if item.codes else {"text": "String", "f": "Float"}.get(item.kind, "Integer")
+    family = (
+        "Enumerated" if item.codes else {"text": "String", "bytes": "Binary", "f": "Float"}.get(item.kind, "Integer")
+    )
     element = _add(types, f"{family}{role}Type", name=name)
     if item.unit:
         _add(element, "UnitSet/Unit").text = item.unit
@@ -85,6 +89,8 @@ def _add_type(types: Element, role: str, name: str, item: _Item, terminated: boo
         _add(size, "Fixed/FixedValue").text = str(item.bits)
         if terminated:
             _add(size, "TerminationChar").text = "00"
+    elif family == "Binary":
+        _add(element, "BinaryDataEncoding/SizeInBits/FixedValue").text = str(item.bits)
     elif family == "Float":
         element.set("sizeInBits", str(item.bits))
         # Yamcs does not know the newer name, IEEE754.

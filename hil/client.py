@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from flightsw.records import Array
 from flightsw.sensors import VectorSensor
 from flightsw.task import NANOSECONDS
-from ground.errors import InputError, unknown
+from ground.errors import InputError, RunError, unknown
 from ground.framer import Framer, reading_packets
 from ground.packets import decode, index_packets, packet_rows, read_only_bytes
 from ground.readings import Channel, value_columns
@@ -34,6 +34,7 @@ class Client:
             raise unknown("link", link, _STARTED_HERE)
         self._scenario, self._framer = scenario, Framer(scenario.load)
         self.frame = 0
+        self._closed = False
         # Compile now, because a server that is kept waiting times out.
         Framer(scenario.load).pack(np.zeros(1))
         self._decode(b"")
@@ -54,6 +55,7 @@ class Client:
 
     def close(self) -> None:
         """Say goodbye, and stop the flight computer if it was started here."""
+        self._closed = True
         self._ending.close()
 
     def add_reading(
@@ -93,6 +95,8 @@ class Client:
 
         A packet is a dictionary of its fields and `time_ns`. Raises `RunError` if no reply comes.
         """
+        if self._closed:
+            raise RunError("this client is closed")
         ((number, frame),) = self._framer.pack(np.array([self.frame]))
         _, reply = self._link.exchange(number, frame)
         self.frame += 1
