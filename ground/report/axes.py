@@ -58,7 +58,7 @@ def readable_unit(unit: str, typical: float) -> tuple[float, str]:
 def value_axis(low: float, high: float, name: str, unit: str) -> Axis:
     low, high = (min(max(value, -1e100), 1e100) for value in (low, high))
     margin = max(0.08 * (high - low), 1e-4 * abs(high), 1e-100) if low or high else 1.0
-    size, shown = readable_unit(unit, max(abs(low), abs(high)))
+    size, shown = readable_unit(unit, max(abs(low), abs(high), margin))
     return Axis(low - margin, high + margin, f"{name} ({shown})" if shown else name, size)
 
 

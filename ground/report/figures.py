@@ -46,7 +46,7 @@ class Figures:
         if sigma.step:
             starts = np.flatnonzero(np.diff(np.floor(times / sigma.step), prepend=-np.inf))
             values = np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(times)))
-        return times, 3 * values.clip(max=1e100)
+        return times, 3 * values.clip(0, 1e100)
 
     def whole_attitude(self) -> list[str]:
         trace = self._history.states.get("attitude", Trace())
