@@ -25,7 +25,7 @@ class OrbitSettings:
     perigee: float = 0.0
     mean_anomaly: float = 0.0
     ut1_offset: float = 0.0
-    uplink_interval: float = 600.0
+    uplink_interval: float = 60.0
 
     def __post_init__(self) -> None:
         if self.tle is None and self.state is None and self.height is None:
