@@ -2,14 +2,14 @@
 
 Readings are carried by the gyro into one body frame and fitted by Wahba's method, so one vector
 that turns with time is enough. The covariance handed over allows for the gyro's unknown bias and
-for the misfit.
+for the misfit. An estimator that can search for itself gets the first fit, however rough.
 """
 
 import math
 from dataclasses import dataclass
 
 from flightsw import sensors
-from flightsw.bus import raise_event, report_reading, seconds, sensor_of
+from flightsw.bus import MAX_TASKS, raise_event, report_reading, seconds, sensor_of
 from flightsw.checks import positive, unit_quaternion
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import cholesky, fill, set_diagonal, solve_transposed, store, store_matrix
@@ -27,6 +27,8 @@ from flightsw.sensors import Gyro, Quadruple
 from flightsw.task import Recipe, Stage, Task, Vehicle
 
 _IDENTITY = (0.0, 0.0, 0.0, 1.0)
+# What is known with no reading at all: an error of about pi on each axis.
+_LEAST_INFORMATION = 1.0 / math.pi**2
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
@@ -70,7 +72,7 @@ def _begin(bus: Record, state: Record) -> None:
     state.pairs = 0
     state.weight = 0.0
     set_diagonal(state.profile, 0.0)
-    set_diagonal(state.information, 0.0)
+    set_diagonal(state.information, _LEAST_INFORMATION)
 
 
 @entry
@@ -160,7 +162,13 @@ def step(bus: Record, state: Record, settings: Record) -> int:
     drift = elapsed * (settings.bias_sigma if bus.gyro.seen else settings.rate_sigma)
     sigma = _fit(bus, state, drift)
     expired = not elapsed < settings.span
-    if sigma <= settings.sigma or (sigma <= settings.worst_sigma and (expired or drift * drift * state.weight > 1.0)):
+    searches = bus.config.schedule[bus.wanted % MAX_TASKS].searches
+    enough = settings.worst_sigma if expired or drift * drift * state.weight > 1.0 else 0.0
+    if searches and sigma < math.inf:
+        # The gyro may be the reason for this start, so its rate is no first guess.
+        fill(solution.rate, 0.0)
+        _hand_over(bus, state, quaternion(state.fitted), sigma)
+    elif sigma <= max(settings.sigma, enough):
         _hand_over(bus, state, quaternion(state.fitted), sigma)
     elif expired:
         _begin(bus, state)

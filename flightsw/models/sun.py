@@ -16,5 +16,5 @@ def sun_position(fit: Record, elapsed: float) -> Vector:
 
 @kernel
 def seen_from(sun: Vector, x: Array) -> Vector:
-    """Its direction from position and velocity `x` (6). In low orbit, parallax is 0.003 deg and aberration half that."""
+    """Its direction from position and velocity `x` (6). In low orbit, parallax and aberration reach 0.003 deg."""
     return unit(add(unit(subtract(sun, vector(x))), scale((x[3], x[4], x[5]), 1.0 / _LIGHT_SPEED)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from flightsw import sensors
 from flightsw.bus import publish, raise_event, report_reading, seconds, sensor_of
+from flightsw.checks import LoadError
 from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import cholesky, fill, set_diagonal, store
 from flightsw.kernels.quaternion import attitude_matrix, compose, quaternion, rotate_back, rotation_between, turn
@@ -18,6 +19,7 @@ from flightsw.kernels.vector import Values, cross, dot, scale, subtract, vector
 from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.protocol.definition import Field
 from flightsw.records import Array, Record, record
+from flightsw.task import Vehicle
 
 ATTITUDE_FIELD = Field("q", count=4, doc="body to inertial, x y z w")
 RATE_FIELD = Field("rate", count=3, unit="rad/s", doc="body rate")
@@ -36,6 +38,11 @@ _CHANGE_MEMORY = 16.0
 
 def covariance_field(states: int) -> Field:
     return Field("covariance", count=states * (states + 1) // 2, doc="lower triangle, row by row")
+
+
+def check_observable(vehicle: Vehicle) -> None:
+    if not (vehicle.sensors_of(sensors.VectorSensor) or vehicle.sensors_of(sensors.AttitudeSensor)):
+        raise LoadError("it needs a vector sensor or an attitude sensor")
 
 
 def body_axis_variance(sensor: sensors.MountedSensor) -> Array:
