@@ -7,7 +7,8 @@ state is corrected with the residuals of those two and of a few in between, foun
 from dataclasses import dataclass
 from typing import Literal
 
-from flightsw.checks import not_negative, within
+from flightsw.bus import raise_event
+from flightsw.checks import within
 from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import clamp, fill, set_diagonal, store
 from flightsw.kernels.random import uniform
@@ -24,6 +25,7 @@ from flightsw.models.sighting_filter import (
     whiten,
 )
 from flightsw.models.spinner import Model, propagate
+from flightsw.protocol.codes import Event, Reason
 from flightsw.records import Record
 from flightsw.task import Recipe, Task, Vehicle
 from flightsw.tasks.star_chart import spinner_model
@@ -48,13 +50,13 @@ class Options(FilterOptions):
         super().__post_init__()
         within(self, "length", 2, 100_000)
         within(self, "between", 0, min(_MOST_BETWEEN, self.length - 1))
-        not_negative(self, "span")
+        within(self, "span", 0, 100_000)
         within(self, "guard", 0, 0.999)
 
 
 @kernel
 def _start(state: Record, settings: Record) -> None:
-    state.random[0] = settings.seed
+    state.random[0] = settings.seed & 0xFFFFFFFF
     state.seen = 0
 
 
@@ -90,6 +92,9 @@ def _look_back(bus: Record, state: Record, settings: Record, number: int) -> Non
         share = project_row(state.root, state.row, state.work)
         if share <= settings.guard:
             apply_row(state.root, state.work, one, one - share, -one)
+    elif settings.length <= state.seen and bus.chart.written - number + settings.length > shape(bus.chart.entries)[0]:
+        # A burst of newer sightings has taken its place in the chart.
+        raise_event(bus, Event.NOTHING_FORGOTTEN, Reason.TOO_MANY, 1.0)
 
 
 @kernel
@@ -123,7 +128,7 @@ step = sighting_step(_start, _absorb)
 def build(options: Options, vehicle: Vehicle) -> Task:
     n = len(spinner_model(vehicle).states)
     state = {
-        "random": ("u8", 1),
+        "random": ("u4", 1),
         "seen": "i8",
         "past_ns": "i8",
         "past": ("f8", n),
@@ -138,7 +143,7 @@ def build(options: Options, vehicle: Vehicle) -> Task:
         "span": options.span,
         "guard": options.guard,
     }
-    return sighting_task(step, options, vehicle, state, settings)
+    return sighting_task(step, options, vehicle, state, settings, looks_back=options.length)
 
 
 RECIPE = Recipe(build, Options, Model)

@@ -3,6 +3,9 @@
 The window's sightings are relinearised at each new one, about a best state at the window's anchor
 time. A sighting that leaves the window goes into the prior at the anchor, so nothing is forgotten
 unless process noise says so.
+
+No gate can judge the first sightings as they come. If they do not agree with each other, the window
+is fitted afresh with weights that shut out an outlier, which is then struck from the chart.
 """
 
 import math
@@ -10,10 +13,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flightsw.bus import seconds
+from flightsw.bus import raise_event, seconds
 from flightsw.checks import not_negative, within
 from flightsw.jit import entry, kernel, shape
-from flightsw.kernels.linalg import clamp, matrix_product, matrix_vector, set_diagonal, store, store_matrix
+from flightsw.kernels.linalg import clamp, fill, matrix_product, matrix_vector, set_diagonal, store, store_matrix
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.square_root import triangularise
 from flightsw.kernels.status import GATED, OK
@@ -29,9 +32,16 @@ from flightsw.models.sighting_filter import (
     whiten,
 )
 from flightsw.models.spinner import PHI, PSI, Model, propagate, wrap_angles
+from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.records import Record
 from flightsw.task import Recipe, Task, Vehicle
 from flightsw.tasks.star_chart import spinner_model
+
+# Sightings beyond one for each state, before an outlier can be told from the rest.
+_REDUNDANCY = 5
+# A fresh fit starts with this many sigma for its noise, some degrees of spin, and halves it at each sweep.
+_FIRST_SOFTNESS = 4096.0
+_REFIT_SWEEPS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,17 +80,73 @@ def _begin_sweep(state: Record) -> None:
     store(state.shift, state.prior_shift)
     store_matrix(state.swept_root, state.prior_root)
     set_diagonal(state.transition, 1.0)
+    state.misfit = 0.0
+
+
+@entry
+def _follow(bus: Record, state: Record, settings: Record, number: int) -> float:
+    """Follow the anchor's trajectory to a sighting. Returns its residual, and leaves its row in `state.row`."""
+    sighting = ring_entry(bus.chart, number)
+    propagate(settings.model, state.time_ns, sighting.time_ns, state.x, state.transition, state.rk4)
+    state.time_ns = sighting.time_ns
+    return whiten(sighting, state, settings, state.x, state.transition) if is_usable(bus, number) else math.nan
 
 
 @entry
 def _sweep_to(bus: Record, state: Record, settings: Record, number: int, gate: float) -> int:
-    """Follow the anchor's trajectory to a sighting, and use it to refine the anchor."""
-    sighting = ring_entry(bus.chart, number)
-    propagate(settings.model, state.time_ns, sighting.time_ns, state.x, state.transition, state.rk4)
-    state.time_ns = sighting.time_ns
+    """Use a sighting to refine the anchor. `state.misfit` keeps the sweep's worst squared innovation."""
+    residual = _follow(bus, state, settings, number)
     if not is_usable(bus, number):
         return GATED
-    return add_row(state, state.swept_root, whiten(sighting, state, settings, state.x, state.transition), gate)
+    status = add_row(state, state.swept_root, residual, gate)
+    if status == OK:
+        state.misfit = max(state.misfit, state.innovation * state.innovation / state.variance)
+    return status
+
+
+@entry
+def _sweep(bus: Record, state: Record, settings: Record, held: int) -> None:
+    _begin_sweep(state)
+    for k in range(held):
+        if is_usable(bus, state.numbers[k]):
+            _sweep_to(bus, state, settings, state.numbers[k], 0.0)
+
+
+@entry
+def _move_anchor(state: Record) -> None:
+    for i in range(shape(state.x)[0]):
+        state.anchor[i] += state.shift[i]
+        state.prior_shift[i] -= state.shift[i]
+
+
+@entry
+def _refit(bus: Record, state: Record, settings: Record, held: int) -> None:
+    """Fit the window again from the prior, with Cauchy weights that narrow from sweep to sweep."""
+    apply_shift(state.anchor, state.prior_shift)
+    fill(state.prior_shift, 0.0)
+    softness = _FIRST_SOFTNESS
+    for _ in range(_REFIT_SWEEPS):
+        _begin_sweep(state)
+        for k in range(held):
+            if is_usable(bus, state.numbers[k]):
+                residual = _follow(bus, state, settings, state.numbers[k])
+                weight = 1.0 / math.sqrt(softness * softness + residual * residual)
+                for i in range(shape(state.x)[0]):
+                    state.row[i] *= weight
+                add_row(state, state.swept_root, residual * weight, 0.0)
+        _move_anchor(state)
+        softness = max(softness / 2, 1.0)
+
+
+@entry
+def _strike_outliers(bus: Record, state: Record, settings: Record, held: int) -> None:
+    """Refuse the window's sightings that lie outside the gate about the anchor's trajectory."""
+    _begin_sweep(state)
+    for k in range(held):
+        number = state.numbers[k]
+        if is_usable(bus, number) and not abs(_follow(bus, state, settings, number)) <= settings.gate:
+            ring_entry(bus.chart, number).outcome = Outcome.GATED.value
+            raise_event(bus, Event.READING_REJECTED, Reason.GATE, float(settings.sensor))
 
 
 @kernel
@@ -110,16 +176,18 @@ def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
     if held == shape(state.numbers)[0]:
         _retire_oldest(bus, state, settings)
         held -= 1
-    _begin_sweep(state)
-    for k in range(held):
-        if is_usable(bus, state.numbers[k]):
-            _sweep_to(bus, state, settings, state.numbers[k], 0.0)
+    _sweep(bus, state, settings, held)
     status = _sweep_to(bus, state, settings, number, gate_now(state, settings))
     state.numbers[held] = number
     state.held = held + 1 if status == OK else held
-    for i in range(shape(state.x)[0]):
-        state.anchor[i] += state.shift[i]
-        state.prior_shift[i] -= state.shift[i]
+    enough = min(shape(state.x)[0] + _REDUNDANCY, shape(state.numbers)[0])
+    ungated = status == OK and state.used < settings.settling
+    if ungated and held + 1 >= enough and 0.0 < settings.gate * settings.gate < state.misfit:
+        _refit(bus, state, settings, held + 1)
+        _strike_outliers(bus, state, settings, held + 1)
+        _sweep(bus, state, settings, held)
+        status = _sweep_to(bus, state, settings, number, 0.0)
+    _move_anchor(state)
     matrix_vector(state.gradient, state.transition, state.shift)
     apply_shift(state.x, state.gradient)
     matrix_product(state.root, state.transition, state.swept_root)
@@ -137,6 +205,7 @@ def build(options: Options, vehicle: Vehicle) -> Task:
     state = {
         "anchor_ns": "i8",
         "held": "i8",
+        "misfit": "f8",
         "numbers": ("i8", options.length),
         "anchor": ("f8", n),
         # The prior's mean, less the anchor.
@@ -146,7 +215,8 @@ def build(options: Options, vehicle: Vehicle) -> Task:
         "swept_root": (real, n, n),
         "wide": (real, n, 2 * n + 1),
     }
-    return sighting_task(step, options, vehicle, state, {"walk": np.hstack([options.walk.diagonal(model), cone])})
+    settings = {"walk": np.hstack([options.walk.diagonal(model), cone])}
+    return sighting_task(step, options, vehicle, state, settings, looks_back=options.length)
 
 
 RECIPE = Recipe(build, Options, Model)

@@ -1,16 +1,15 @@
 """Random numbers whose whole state is one word of the arena."""
 
-import numpy as np
-
 from flightsw.jit import kernel
 from flightsw.records import Array
 
-_MULTIPLIER = np.uint64(6364136223846793005)
-_INCREMENT = np.uint64(1442695040888963407)
+_MULTIPLIER = 1664525
+_INCREMENT = 1013904223
+_WORD = 0xFFFFFFFF
 
 
 @kernel
 def uniform(state: Array) -> float:
-    """A number in [0, 1) from the top bits of Knuth's 64-bit congruential generator. `state` is u8 (1)."""
-    state[0] = state[0] * _MULTIPLIER + _INCREMENT
-    return float(state[0] >> np.uint64(11)) / 2.0**53
+    """A number in [0, 1) from a congruential generator that visits all 2^32 states. `state` is u4 (1)."""
+    state[0] = (int(state[0]) * _MULTIPLIER + _INCREMENT) & _WORD
+    return float(state[0]) / (_WORD + 1.0)

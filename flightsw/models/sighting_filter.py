@@ -20,7 +20,7 @@ from flightsw.kernels.ring import ring_entry, ring_take, ring_waiting
 from flightsw.kernels.rk4 import rk4_scratch
 from flightsw.kernels.square_root import apply_row, pack_covariance, project_row
 from flightsw.kernels.status import GATED, NOT_FINITE, OK
-from flightsw.models.spinner import Model, crossing_delay, describe_attitude, propagate, wrap_angles
+from flightsw.models.spinner import MOMENTUM, Model, crossing_delay, describe_attitude, propagate, wrap_angles
 from flightsw.models.three_axis import ATTITUDE_FIELD, covariance_field
 from flightsw.modes import restart_estimator
 from flightsw.protocol.codes import Outcome, Reason
@@ -157,11 +157,19 @@ def no_start(state: Record, settings: Record) -> None:
 
 @entry
 def _start(bus: Record, state: Record, settings: Record) -> None:
-    """From the latest estimate, or the first guess if that is ruined, with the first covariance."""
-    sound = all_finite(bus.spin.x)
+    """From the latest estimate, or the first guess if that is ruined.
+
+    The covariance is the first one again, except in a hand-over from another estimator, and after a
+    gap where stars must be identified: a wide one would identify none, and so never narrow.
+    """
+    sound = all_finite(bus.spin.x) and bus.spin.x[MOMENTUM] > 0.0
+    after_gap = bus.time_ns - bus.spin.time_ns > bus.config.max_gap_ns
     store(state.x, bus.spin.x if sound else settings.first_state)
     state.time_ns = bus.spin.time_ns if sound else 0
-    store_matrix(state.root, settings.first_root)
+    if sound and (bus.solution.valid or (after_gap and settings.identifies)):
+        store_matrix(state.root, bus.spin.root)
+    else:
+        store_matrix(state.root, settings.first_root)
     state.used = state.refused = 0
 
 
@@ -170,6 +178,8 @@ def _report(bus: Record, state: Record, settings: Record, sighting: Record, stat
     outcome, square, freedom = Outcome.UNIDENTIFIED, 0.0, 0
     if sighting.outcome == Outcome.AMBIGUOUS.value:
         outcome = Outcome.AMBIGUOUS
+    elif sighting.outcome == Outcome.GATED.value:
+        outcome = Outcome.GATED
     elif sighting.outcome == _USED:
         outcome = Outcome.USED if status == OK else Outcome.GATED
         square, freedom = state.innovation * state.innovation / state.variance, 1
@@ -227,14 +237,27 @@ def sighting_step(start: Callable[..., None], absorb: Callable[..., int]) -> Cal
     return step
 
 
+def _check_chart(chart: Task, looks_back: int) -> None:
+    capacity = chart.provides["chart"]["entries"].shape[1]
+    if looks_back >= capacity:
+        raise ValueError(
+            f"a length of {looks_back} needs a star chart of more than {looks_back} sightings, and it holds "
+            f"{capacity}: shorten length, or raise tasks.star-chart.capacity"
+        )
+
+
 def sighting_task(
     step: Callable[[Record, Record, Record], int],
     options: FilterOptions,
     vehicle: Vehicle,
     state: dict[str, Any],
     settings: dict[str, Any],
+    looks_back: int = 0,
 ) -> Task:
-    """The estimator's task, with its own fields added to the shared `state` and `settings`."""
+    """The estimator's task, with its own fields added to the shared `state` and `settings`.
+
+    `looks_back` is how many earlier sightings it needs the chart to keep.
+    """
     model = spinner_model(vehicle)
     sensor, mapper = vehicle.only(StarMapper)
     n, real = len(model.states), options.factor
@@ -270,6 +293,7 @@ def sighting_task(
         settling=options.settling,
         max_refused=options.max_refused,
         weighted=options.weighted,
+        identifies=mapper.catalogued,
         **settings,
     )
     return Task(
@@ -279,5 +303,6 @@ def sighting_task(
         settings=shared_settings,
         telemetry=(ATTITUDE_FIELD, *named, sigma, covariance_field(n)),
         errors=tuple(model.states),
-        needs=("star-chart",),
+        needs=("star-chart", "star-identification") if mapper.catalogued else ("star-chart",),
+        check=lambda needed: _check_chart(needed["star-chart"], looks_back),
     )

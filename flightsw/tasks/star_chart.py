@@ -1,6 +1,7 @@
 """Turn the star mapper's readings into entries of the star chart, a ring that estimators look back through."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from flightsw.kernels.status import OK
 from flightsw.models.spinner import Model
 from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.protocol.packets import NO_STAR
-from flightsw.records import Record, filled, record
+from flightsw.records import Array, Record, filled, record, round_up
 from flightsw.sensors import MAX_SLITS, StarMapper
 from flightsw.task import Recipe, Stage, Task, Vehicle
 
@@ -25,22 +26,27 @@ SIGHTING = record(time_ns="i8", star=STAR, slit="u1", outcome="u1")
 
 # Timing noise grows tenfold over this many magnitudes (Foudriat, eq. 31).
 _MAGNITUDES_PER_DECADE = 5.02
+_PLACES_FOR_CATALOGUE = 64
+_PLACES_AT_A_TIME = 16
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """`capacity` counts sightings, and `stars` the places in the onboard star table."""
+    """`capacity` counts sightings, and `stars` the places in the onboard star table.
+
+    By default the table has room for the mapper's list, or for 64 stars of a catalogue.
+    """
 
     capacity: int = 500
-    stars: int = 16
+    stars: int | None = None
 
     def __post_init__(self) -> None:
         within(self, "capacity", 2, 100_000)
         within(self, "stars", 1, 10_000)
 
 
-def noise_factor(magnitude: float) -> float:
-    return float(10 ** ((magnitude - 1) / _MAGNITUDES_PER_DECADE))
+def noise_factor(magnitude: Any) -> Any:
+    return 10 ** ((magnitude - 1) / _MAGNITUDES_PER_DECADE)
 
 
 @kernel
@@ -49,12 +55,12 @@ def _chart(bus: Record, reading: Record) -> None:
     sighting.time_ns = reading.time_ns
     sighting.slit = int(reading.value[0])
     sighting.outcome = Outcome.UNIDENTIFIED.value
-    sighting.star.number = NO_STAR
+    sighting.star.number = int(reading.value[1]) if 0.0 <= reading.value[1] < 2.0**31 else NO_STAR
     store(sighting.star.direction, (0.0, 0.0, 0.0))
-    if reading.value[1] < 0.0:
+    if sighting.star.number == NO_STAR:
         return
     for place in range(shape(bus.stars.table)[0]):
-        if bus.stars.table[place].number == reading.value[1]:
+        if bus.stars.table[place].number == sighting.star.number:
             sighting.star = bus.stars.table[place]
             sighting.outcome = Outcome.USED.value
             return
@@ -78,7 +84,7 @@ def step(bus: Record, state: Record, settings: Record) -> int:
     return OK
 
 
-def slit_normals(mapper: StarMapper) -> np.ndarray:
+def slit_normals(mapper: StarMapper) -> Array:
     normals = np.zeros((MAX_SLITS, 3))
     normals[: mapper.slit_count] = [slit.vector for slit in mapper.slits]
     return normals
@@ -90,20 +96,27 @@ def spinner_model(vehicle: Vehicle) -> Model:
     return vehicle.model
 
 
+def _star_tables(mapper: StarMapper, places: int | None) -> Array:
+    """The table in use, and the spare into which a catalogue's stars are sent."""
+    faintest = np.inf if mapper.magnitude_limit is None else mapper.magnitude_limit
+    fixed = [(n, star) for n, star in enumerate(mapper.stars) if star.magnitude <= faintest and not mapper.catalogued]
+    enough = _PLACES_FOR_CATALOGUE if mapper.catalogued else round_up(max(len(fixed), 1), _PLACES_AT_A_TIME)
+    places = places or enough
+    if len(fixed) > places:
+        raise LoadError(f"{len(fixed)} stars do not fit a table of {places}: raise tasks.star-chart.stars")
+    tables = np.zeros(1, record(table=(STAR, places), spare=(STAR, places if mapper.catalogued else 1)))
+    tables[0].table["number"] = NO_STAR
+    for place, (number, star) in enumerate(fixed):
+        tables[0].table[place] = (star.vector, noise_factor(star.magnitude), number)
+    return tables
+
+
 def build(options: Options, vehicle: Vehicle) -> Task:
     _, mapper = vehicle.only(StarMapper)
     model = spinner_model(vehicle)
-    if len(mapper.stars) > options.stars:
-        raise LoadError(
-            f"{len(mapper.stars)} stars do not fit a table of {options.stars}: raise tasks.star-chart.stars"
-        )
-    stars = np.zeros(1, record(table=(STAR, options.stars)))
-    stars[0].table["number"] = NO_STAR
-    for number, star in enumerate(mapper.stars):
-        stars[0].table[number] = (star.vector, noise_factor(star.magnitude), number)
     provides = {
         "chart": np.zeros(1, ring(SIGHTING, options.capacity)),
-        "stars": stars,
+        "stars": _star_tables(mapper, options.stars),
         # The latest estimate: where an estimator starts from, and what identifies stars.
         "spin": filled(time_ns=0, x=model.first_state(), root=model.first_root()),
     }

@@ -9,13 +9,17 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flightsw.checks import not_negative, positive, within
+from flightsw.protocol.packets import NO_STAR
 from flightsw.records import Array, filled
 from flightsw.sensors import StarMapper
 from flightsw.task import NANOSECONDS
+from ground.batch import Batch
+from ground.catalogue import Catalogue, behind_earth, catalogue_of
 from ground.errors import InputError
 from ground.readings import Channel, Segment, frame_batches, frame_of
 from ground.tables import QUATERNION, Table, empty_table, join, length, select, spread, stack, to_nanoseconds
 from ground.truth import rigid_spinner
+from ground.truth.identification import IdentificationScore
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -29,9 +33,10 @@ _BLIND_STRETCHES = 100
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The body and its state at the epoch. The run ends at `sightings`, or at the scenario's duration.
+    """The body and its state at the epoch. The run ends at `sightings` (0: no limit), or at its duration.
 
-    `noise` scales the mapper's timing noise.
+    `noise` scales the mapper's timing noise. `missed` is the share of crossings that give no pulse, and
+    `false_pulses` the share of pulses that no star made. Star numbers are given up to `numbered_until` seconds.
     """
 
     transverse_inertia: float
@@ -49,13 +54,18 @@ class Options:
     tau: float
     xi: float
     momentum: float
-    sightings: int | None = None
+    sightings: int = 0
     noise: float = 1.0
+    missed: float = 0.0
+    false_pulses: float = 0.0
+    numbered_until: float | None = None
 
     def __post_init__(self) -> None:
         positive(self, "transverse_inertia", "axial_inertia", "momentum")
-        not_negative(self, "noise")
-        within(self, "sightings", 1, 100_000_000)
+        not_negative(self, "noise", "numbered_until")
+        within(self, "missed", 0, 0.99)
+        within(self, "false_pulses", 0, 0.99)
+        within(self, "sightings", 0, 100_000_000)
         if abs(math.sin(self.tau)) < math.sin(math.radians(1)):
             raise ValueError(
                 "tau puts the spin axis within 1 deg of the coordinate pole, where the angles are singular"
@@ -121,13 +131,14 @@ class World:
         if len(mappers) != 1 or len(scenario.sensors) != 1:
             raise InputError("the spinner world has one sensor, of kind star-mapper")
         ((self._name, self._mapper),) = mappers.items()
-        if scenario.duration is None and self._options.sightings is None:
+        if scenario.duration is None and not self._options.sightings:
             raise InputError("the spinner needs a duration, or truth.sightings, to know when to stop")
         self._slits = np.array([slit.vector for slit in self._mapper.slits])
-        self._stars = np.array([star.vector for star in self._mapper.stars]).reshape(-1, 3)
-        magnitudes = np.array([star.magnitude for star in self._mapper.stars])
-        self._sigmas = self._options.noise * self._mapper.noise * 10 ** ((magnitudes - 1) / _MAGNITUDES_PER_DECADE)
+        self._stars = catalogue_of(self._mapper, scenario.epoch)
         self._random = np.random.default_rng(scenario.seed)
+        (self._faults,) = self._random.spawn(1)
+        identifies = any(slot.type == "star-identification" for slot in scenario.load.slots.values())
+        self._identification = IdentificationScore() if identifies else None
         self._body = body_of(self._options)
         self._scratch = np.zeros(1, rigid_spinner.SCRATCH)
         self._time, self._state = 0.0, first_state(self._options)
@@ -135,29 +146,75 @@ class World:
         self._blind = 0
         self.frame_count = None if scenario.duration is None else int(scenario.duration / scenario.flight.period) + 1
 
+    def _sigma(self, magnitude: Array) -> Array:
+        return self._options.noise * self._mapper.noise * 10 ** ((magnitude - 1) / _MAGNITUDES_PER_DECADE)
+
+    def _swept(self, states: Array) -> Catalogue:
+        """The stars that may come into the field of view along these states: a cheap first cut."""
+        axes = Rotation.from_quat(states[:, :4]).apply([0, 0, 1])
+        wander = np.linalg.norm(axes - axes[0], axis=1).max() + _STEPS_PER_NODE * rigid_spinner.STEP_ANGLE
+        return self._stars[
+            np.abs(self._stars.directions @ axes[0]) <= math.sin(self._mapper.field_of_view / 2) + wander
+        ]
+
+    def _star_pulses(self, times: Array, states: Array) -> Table:
+        """The crossings that the mapper reports. `state` is the truth at `from`, and `measured` is in seconds."""
+        stars = self._swept(states)
+        when, state, slit, row = rigid_spinner.crossings(self._body, times, states, self._slits, stars.directions)
+        stars = stars[row]
+        measured = when + self._sigma(stars.magnitudes) * self._random.standard_normal(len(when))
+        height = rigid_spinner.in_body(state[:, :4], stars.directions)[:, 2]
+        seen = np.abs(height) <= math.sin(self._mapper.field_of_view / 2)
+        seen &= self._faults.random(len(when)) >= self._options.missed
+        if self._mapper.earth_blockage:
+            seen &= ~behind_earth(stars.directions, when, self._options)
+        return select({"measured": measured, "from": when, "state": state, "slit": slit, "star": stars.numbers}, seen)
+
+    def _false_pulses(self, times: Array, states: Array, true_pulses: int) -> Table:
+        share = self._options.false_pulses
+        count = self._faults.poisson(true_pulses * share / (1 - share))
+        measured = self._faults.uniform(times[0], times[-1], count)
+        node = np.searchsorted(times, measured, side="right") - 1
+        slit, star = self._faults.integers(len(self._slits), size=count), np.full(count, NO_STAR)
+        return {"measured": measured, "from": times[node], "state": states[node], "slit": slit, "star": star}
+
     def _next_stretch(self) -> Table:
-        """Fly on, and return the sightings with the truth at their measured times."""
+        """Fly on, and return the pulses with the truth at their measured times."""
         times = self._time + self._body["step"][0] * (_STEPS_PER_NODE - 0.5) * np.arange(_NODES_PER_STRETCH + 1)
         states = np.tile(self._state, (len(times), 1))
         rigid_spinner.integrate(self._body, times, states, self._scratch)
         self._time, self._state = times[-1], states[-1]
-        found = rigid_spinner.crossings(self._body, times, states, self._slits, self._stars)
-        when, state, slit, star = (column[: int(min(self._remaining, len(column)))] for column in found)
+        true = self._star_pulses(times, states)
+        false = self._false_pulses(times, states, len(true["star"]))
+        pulses = {name: np.concatenate([true[name], false[name]]) for name in true}
+        order = np.argsort(pulses["measured"], kind="stable")
+        pulses = select(pulses, order[: int(min(self._remaining, len(order)))])
+        when, state = pulses["from"], pulses["state"]
         self._remaining -= len(when)
         self._blind = 0 if len(when) else self._blind + 1
         if self._blind > _BLIND_STRETCHES and self._scenario.duration is None:
-            raise InputError("no star crosses a slit: check the star mapper's stars and slits against the spin axis")
+            raise InputError("no star crosses a slit: check the mapper's stars, slits and field_of_view")
         if not len(when):
             return empty_table()
-        time_ns = np.maximum(to_nanoseconds(when + self._sigmas[star] * self._random.standard_normal(len(when))), 0)
+        time_ns = np.maximum(to_nanoseconds(pulses["measured"]), 0)
         rigid_spinner.advance_each(self._body, when, time_ns / NANOSECONDS - when, state, self._scratch)
-        return {"time_ns": time_ns, "slit": slit, "star": star, **describe(state, self._options)}
+        return {"time_ns": time_ns, "slit": pulses["slit"], "star": pulses["star"], **describe(state, self._options)}
+
+    def _readings(self, due: Table) -> Channel:
+        """The pulses as the mapper reports them, which is not always with a star number."""
+        values = stack(due, ("slit", "star")).astype(float)
+        until = math.inf if self._options.numbered_until is None else self._options.numbered_until
+        unnumbered = (values[:, 1] == NO_STAR) | (due["time_ns"] / NANOSECONDS > until)
+        if self._identification and unnumbered.any():
+            self._identification.expect(select(due, unnumbered))
+        values[unnumbered, 1] = np.nan
+        return Channel(due["time_ns"], values)
 
     def segments(self) -> Iterator[Segment]:
         period_ns, duration = self._scenario.flight.period_ns, self._scenario.duration
         last = frame_of(round(duration * NANOSECONDS), period_ns) if duration else 2**62 // period_ns
         # Noise can move a sighting back over the end of a segment, so the body flies ahead of it.
-        lead = 10 * self._sigmas.max(initial=0.0)
+        lead = 10 * self._sigma(self._stars.magnitudes).max(initial=0.0)
         ahead = empty_table()
         for frames in frame_batches(0, last, self._scenario.link.batch):
             until_ns = frames[-1] * period_ns
@@ -171,10 +228,15 @@ class World:
             finished = not self._remaining and not length(ahead)
             if finished:
                 frames = frames[frames <= frame_of(due["time_ns"].max(initial=frames[0] * period_ns), period_ns)]
-            channel = Channel(due["time_ns"], stack(due, ("slit", "star")))
-            yield Segment(frames, {self._name: channel}, {k: v for k, v in due.items() if k not in ("slit", "star")})
+            truth = {name: column for name, column in due.items() if name not in ("slit", "star")}
+            yield Segment(frames, {self._name: self._readings(due)}, truth)
             if finished:
                 return
 
+    def add(self, batch: Batch) -> None:
+        if self._identification:
+            self._identification.judge(batch.packets["identification"])
+
     def findings(self) -> dict[str, Any]:
-        return {}
+        scored = {"identification": self._identification.summary()} if self._identification else {}
+        return {**scored, "notes": list(self._stars.notes)}
