@@ -6,6 +6,7 @@ unless process noise says so.
 
 No gate can judge the first sightings as they come. If they do not agree with each other, the window
 is fitted afresh with weights that shut out an outlier, which is then struck from the chart.
+A later fit may reinstate it, for as long as it is in the window.
 """
 
 import math
@@ -26,6 +27,7 @@ from flightsw.models.sighting_filter import (
     add_row,
     apply_shift,
     gate_now,
+    is_charted,
     is_usable,
     sighting_step,
     sighting_task,
@@ -119,9 +121,17 @@ def _move_anchor(state: Record) -> None:
         state.prior_shift[i] -= state.shift[i]
 
 
+@kernel
+def _is_struck(bus: Record, number: int) -> bool:
+    return is_charted(bus, number) and bool(ring_entry(bus.chart, number).outcome == Outcome.GATED.value)
+
+
 @entry
 def _refit(bus: Record, state: Record, settings: Record, held: int) -> None:
     """Fit the window again from the prior, with Cauchy weights that narrow from sweep to sweep."""
+    for k in range(held):
+        if _is_struck(bus, state.numbers[k]):
+            ring_entry(bus.chart, state.numbers[k]).outcome = Outcome.USED.value
     apply_shift(state.anchor, state.prior_shift)
     fill(state.prior_shift, 0.0)
     softness = _FIRST_SOFTNESS
@@ -146,7 +156,6 @@ def _strike_outliers(bus: Record, state: Record, settings: Record, held: int) ->
         number = state.numbers[k]
         if is_usable(bus, number) and not abs(_follow(bus, state, settings, number)) <= settings.gate:
             ring_entry(bus.chart, number).outcome = Outcome.GATED.value
-            raise_event(bus, Event.READING_REJECTED, Reason.GATE, float(settings.sensor))
 
 
 @kernel
@@ -156,6 +165,8 @@ def _retire_oldest(bus: Record, state: Record, settings: Record) -> None:
     _begin_sweep(state)
     if is_usable(bus, state.numbers[0]):
         _sweep_to(bus, state, settings, state.numbers[0], 0.0)
+    elif _is_struck(bus, state.numbers[0]):
+        raise_event(bus, Event.READING_REJECTED, Reason.GATE, float(settings.sensor))
     matrix_product(state.wide, state.transition, state.swept_root)
     spread = math.sqrt(abs(seconds(state.time_ns - state.anchor_ns)))
     for i in range(n):

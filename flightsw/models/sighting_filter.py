@@ -79,10 +79,14 @@ class StateNoise:
 
 
 @kernel
+def is_charted(bus: Record, number: int) -> bool:
+    return bool(0 < bus.chart.written - number <= shape(bus.chart.entries)[0])
+
+
+@kernel
 def is_usable(bus: Record, number: int) -> bool:
     """Whether that sighting is still in the chart, has a star, and was not refused."""
-    age = bus.chart.written - number
-    return bool(0 < age <= shape(bus.chart.entries)[0] and ring_entry(bus.chart, number).outcome == _USED)
+    return is_charted(bus, number) and bool(ring_entry(bus.chart, number).outcome == _USED)
 
 
 @entry
