@@ -10,14 +10,15 @@ from typing import Literal
 from flightsw.bus import raise_event
 from flightsw.checks import within
 from flightsw.jit import entry, kernel, shape
-from flightsw.kernels.linalg import clamp, fill, set_diagonal, store
+from flightsw.kernels.linalg import clamp, fill, inner, set_diagonal, store
 from flightsw.kernels.random import uniform
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.square_root import apply_row, project_row
-from flightsw.kernels.status import OK
 from flightsw.models.sighting_filter import (
     FilterOptions,
+    apply_shift,
     correct,
+    is_charted,
     is_usable,
     predict,
     sighting_step,
@@ -75,7 +76,8 @@ def _visit(bus: Record, state: Record, settings: Record, number: int, age: int) 
 
 
 @kernel
-def _look_back(bus: Record, state: Record, settings: Record, number: int) -> None:
+def _look_back(bus: Record, state: Record, settings: Record, number: int) -> bool:
+    """Visit the sightings in between, and last the oldest. True if that one could be used."""
     between = clamp(settings.between, 0, _MOST_BETWEEN)
     remaining = 1.0
     for j in range(1, between + 1):
@@ -87,38 +89,54 @@ def _look_back(bus: Record, state: Record, settings: Record, number: int) -> Non
         else:
             age = j * settings.length // (between + 1) + int(settings.span * (draw - 0.5))
         _visit(bus, state, settings, number, age)
-    if _visit(bus, state, settings, number, settings.length):
-        one = state.root.dtype.type(1)
-        share = project_row(state.root, state.row, state.work)
-        if share <= settings.guard:
-            apply_row(state.root, state.work, one, one - share, -one)
-    elif settings.length <= state.seen and bus.chart.written - number + settings.length > shape(bus.chart.entries)[0]:
-        # A burst of newer sightings has taken its place in the chart.
-        raise_event(bus, Event.NOTHING_FORGOTTEN, Reason.TOO_MANY, 1.0)
+    return _visit(bus, state, settings, number, settings.length)
+
+
+@kernel
+def _add_pull(state: Record) -> None:
+    """shift += P pull."""
+    n = shape(state.x)[0]
+    for j in range(n):
+        along = 0.0
+        for i in range(n):
+            along += state.root[i, j] * state.pull[i]
+        for i in range(n):
+            state.shift[i] += state.root[i, j] * along
+
+
+@kernel
+def _remove_row(state: Record, guard: float) -> None:
+    """Take `state.row` out of the covariance, and make `state.shift` what the wider covariance asks for."""
+    one = state.root.dtype.type(1)
+    share = project_row(state.root, state.row, state.work)
+    if share <= guard:
+        apply_row(state.root, state.work, one, one - share, -one)
+        step = inner(state.row, state.shift) / (1.0 - share)
+        for i in range(shape(state.x)[0]):
+            state.shift[i] += state.work[1, i] * step
 
 
 @kernel
 def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
-    n = shape(state.x)[0]
+    """The report's x += P sum(v y), with the newest term from Potter's gain: P v cancels badly in float32."""
     sighting = ring_entry(bus.chart, number)
     predict(sighting, state, settings)
     status = correct(sighting, state, settings)
     sigma = state.sigma
-    for i in range(n):
-        state.pull[i] = state.row[i] * state.innovation if status == OK else 0.0
+    fill(state.pull, 0.0)
     state.past_ns = sighting.time_ns
     store(state.past, state.x)
     set_diagonal(state.transition, 1.0)
-    _look_back(bus, state, settings, number)
+    reached_oldest = _look_back(bus, state, settings, number)
+    _add_pull(state)
+    if reached_oldest:
+        _remove_row(state, settings.guard)
+    elif settings.length <= state.seen and not is_charted(bus, number - settings.length):
+        # A burst of newer sightings has taken its place.
+        raise_event(bus, Event.NOTHING_FORGOTTEN, Reason.TOO_MANY, 1.0)
+    apply_shift(state.x, state.shift)
     state.sigma = sigma
     state.seen += 1
-    fill(state.shift, 0.0)
-    for i in range(n):
-        for j in range(n):
-            state.shift[j] += state.root[i, j] * state.pull[i]
-    for i in range(n):
-        for j in range(n):
-            state.x[i] += state.root[i, j] * state.shift[j]
     return status
 
 
