@@ -55,7 +55,9 @@ def _accuracy(summary: Summary) -> Iterator[tuple[str, str]]:
             rms, worst, final = (format_angle(abs(error[key]), error["rms"]) for key in ("rms", "worst", "final"))
             yield label, f"{rms} RMS{since}; worst {worst}, final {final}"
     if summary["estimates"] and not summary["errors"]:
-        yield "error", "unknown: there is no truth, so judge by the innovations"
+        truthless = "log" in summary or not summary["scored_from"]
+        why = "there is no truth" if truthless else f"nothing was scored{since}"
+        yield "error", f"unknown: {why}, so judge by the innovations"
     if nees := summary.get("nees"):
         yield "consistency", f"mean NEES {nees['mean']:.3g}, where {nees['states']} is ideal"
 

@@ -13,6 +13,7 @@ from flightsw.task import NANOSECONDS
 from ground.batch import Batch
 from ground.scenario import Scenario
 from ground.tables import Table, length
+from ground.task_failures import failure_notes
 
 MAX_LISTED_EVENTS = 1000
 # Past either of these, a sensor's readings do not fit the estimate.
@@ -58,6 +59,7 @@ class Score:
         self._start_ns = round(scenario.score.start * NANOSECONDS)
         self._errors: defaultdict[str, Moments] = defaultdict(Moments)
         self._ratios: defaultdict[str, Moments] = defaultdict(Moments)
+        self._early_ratios: defaultdict[str, Moments] = defaultdict(Moments)
         self._readings: dict[str, Counter[str]] = {name: Counter() for name in scenario.sensors}
         self._events: list[dict[str, Any]] = []
         self._event_counts: dict[str, int] = {}
@@ -86,8 +88,10 @@ class Score:
             for outcome, count in enumerate(np.bincount(rows["outcome"]).tolist()):
                 if count:
                     counts[code_name(Outcome, outcome)] += count
-            tested = (rows["outcome"] == Outcome.USED) & (rows["freedom"] > 0) & (rows["time_ns"] >= self._start_ns)
-            self._ratios[name].add(rows["ratio"][tested])
+            tested = rows[(rows["outcome"] == Outcome.USED) & (rows["freedom"] > 0)]
+            early = tested["time_ns"] < self._start_ns
+            self._early_ratios[name].add(tested["ratio"][early])
+            self._ratios[name].add(tested["ratio"][~early])
 
     def _add_events(self, batch: Batch) -> None:
         tasks = dict(enumerate(self._scenario.load.tasks))
@@ -116,8 +120,10 @@ class Score:
             summary |= {"used": counts["used"], "rejected": sum(outcomes.values()), "reasons": outcomes}
             if (unjudged := counts["sent"] - counts["used"] - summary["rejected"]) > 0:
                 summary["unjudged"] = unjudged
-        if self._ratios[name].count:
-            summary["innovation_ratio"] = self._ratios[name].mean
+        # A log may end before scoring starts, and then the innovations are all there is to judge by.
+        ratios = self._ratios[name] if self._ratios[name].count else self._early_ratios[name]
+        if ratios.count:
+            summary["innovation_ratio"] = ratios.mean
         return summary
 
     def summary(self) -> dict[str, Any]:
@@ -129,7 +135,7 @@ class Score:
         if nees and states:
             summary["nees"] = {"mean": nees.mean, "final": nees.error()["final"], "states": round(states.mean)}
         summary["sensors"] = {name: self._sensor_summary(name) for name in self._readings}
-        summary["notes"] = list(_doubts(summary))
+        summary["notes"] = [*failure_notes(self._events), *_doubts(summary)]
         return summary | {"event_counts": self._event_counts, "events": self._events}
 
 

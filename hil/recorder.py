@@ -1,8 +1,10 @@
 """The observer that writes a run into its `--out` folder."""
 
+import contextlib
 from typing import Any
 
 from ground.batch import Batch
+from ground.errors import RunError
 from ground.estimates import EstimateReader
 from ground.logs.writer import LogWriter
 from ground.report import Report
@@ -40,4 +42,6 @@ class Recorder:
     def end(self, summary: dict[str, Any]) -> None:
         self._folder.close()
         self._folder.write_summary(summary)
-        self._folder.write("report.html", self._report.html(summary))
+        # If the disk has already stopped the run, that first failure is the one to tell.
+        with contextlib.nullcontext() if summary["status"] == "complete" else contextlib.suppress(RunError):
+            self._folder.write("report.html", self._report.html(summary))

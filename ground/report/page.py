@@ -17,6 +17,7 @@ from ground.units import format_time
 
 _LISTED_EVENTS = 200
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_THINNED = "A long series is drawn through its least and greatest value in each step of time, so no peak is lost."
 _SCALE = "The scale suits the settled run; anything beyond it lies along the edge."
 
 
@@ -61,7 +62,7 @@ class Report:
         yield from _events(summary, figures.time_line())
         yield from _memory(scenario)
         yield from _timing(summary, scenario.flight.period)
-        yield _paragraph(f"Times count from {scenario.epoch.isoformat()}. Seed {scenario.seed}.", "aside")
+        yield _paragraph(f"Times count from {scenario.epoch.isoformat()}. {_THINNED}", "aside")
 
 
 def _paragraph(text: str, style: str) -> str:

@@ -85,7 +85,7 @@ def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
         timeout=PATIENCE,
     )
     assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].startswith("flightsw: cannot write")
+    assert done.stderr.splitlines()[-1].startswith(f"flightsw: cannot write {tmp_path}/out/packets.ccsds")
     assert "Traceback" not in done.stderr
     left = contents(tmp_path / "out")
     assert {name for name in left if not name.endswith(".partial")} == {"summary.json", "scenario.toml"}
