@@ -21,8 +21,8 @@ STATES: Final = MOTION_STATES + DISTURBANCE_STATES
 # Below this phase, in rad, the closed form of (phase - sin phase) loses more digits than its series.
 _SMALL_PHASE = 0.03
 
-POINTING: Final = {"pointing": filled(time_ns=0, angle=0.0, rate=0.0, disturbance=0.0)}
-"""For `Task.provides`: estimators and controllers that name it share `bus.pointing`."""
+POINTING: Final = {"pointing": filled(time_ns=0, angle=0.0, rate=0.0, disturbance=0.0, command=0.0)}
+"""For `Task.provides`: tasks that name it share `bus.pointing`. A controller leaves its last `command` there."""
 POINTING_FIELDS: Final = (Field("angle", unit="rad"), Field("rate", unit="rad/s"), Field("disturbance", unit="rad/s^2"))
 
 

@@ -17,6 +17,16 @@ from flightsw.kernels.linalg import all_finite, clamp, fill, inner, matrix_produ
 from flightsw.kernels.ring import ring_entry, ring_take, ring_waiting
 from flightsw.kernels.square_root import pack_covariance
 from flightsw.kernels.status import OK
+from flightsw.models.applied_commands import (
+    COMMAND_FIELDS,
+    HISTORY,
+    commands_since,
+    forget_commands,
+    guess_command,
+    held_variance,
+    record_step,
+    take_report,
+)
 from flightsw.models.pointing import (
     MOTION_STATES,
     POINTING,
@@ -35,32 +45,20 @@ from flightsw.records import Layout, Record, filled, record
 from flightsw.sensors import ACTUATOR, ANGLE, Actuator, AngleSensor
 from flightsw.task import NANOSECONDS, Stage, Task, Vehicle
 
-HISTORY = 32
-"""How many steps late an angle may be."""
 _OUTPUTS = len(POINTING_FIELDS)
 _TELEMETRY = (*POINTING_FIELDS, covariance_field(_OUTPUTS))
-# The usual interval between reports changes by this factor at most, so that a lost report stands out.
-_INTERVAL_DRIFT = 1.2
-_LOST_REPORT = 1.5
-_CHANGE_MEMORY = 8
 # A start that the gate ends within this many good readings had too narrow a prior; the next is wider.
 _SETTLED = 100
 _WIDER, _WIDEST = 10.0, 1e6
 
 _TRACK = record(
-    time_ns="i8",
+    **COMMAND_FIELDS,
     shared_ns="i8",
     estimate=("f8", STATES),
     root=("f8", STATES, STATES),
     widening="f8",
     used="i8",
     refused="i8",
-    command="f8",
-    reported_ns="i8",
-    interval="f8",
-    change="f8",
-    step_count="i8",
-    steps=(record(start_ns="i8", command="f8"), HISTORY),
     angle_count="i8",
     angle_times=("i8", HISTORY),
     transition=("f8", STATES, STATES),
@@ -70,12 +68,11 @@ _TRACK = record(
     out_root=("f8", _OUTPUTS, STATES + MOTION_STATES),
     out=layout_of(_TELEMETRY),
 )
-"""`command` is the last one reported, `interval` the usual time between reports, `change` their mean square step."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilterOptions:
-    """`gate` is in sigma. After `command_timeout` seconds without a report, the last command is taken to hold."""
+    """`gate` is in sigma. After `command_timeout` seconds without a report, the filter goes on with a guess."""
 
     gate: float = 7.0
     max_refused: int = 20
@@ -98,46 +95,8 @@ def _start(bus: Record, track: Record, settings: Record) -> None:
     set_diagonal(track.root, 0.0)
     for i in range(STATES):
         track.root[i, i] = track.widening * settings.sigma[i]
-    track.time_ns = bus.time_ns
-    track.reported_ns = bus.time_ns - 1
-    track.interval = seconds(bus.config.period_ns)
-    track.command = track.change = 0.0
-    track.used = track.refused = track.step_count = track.angle_count = 0
-
-
-@kernel
-def _held_variance(track: Record, time_ns: int) -> float:
-    """Of the last reported command, as a guess at the one in force at `time_ns`."""
-    reports = seconds(time_ns - track.reported_ns) / track.interval
-    return float(track.change * reports * reports)
-
-
-@kernel
-def _take_report(track: Record, reading: Record) -> float:
-    """Returns the variance of the reported command as the mean since the filter's time: 0 unless reports were lost."""
-    age = seconds(reading.time_ns - track.reported_ns)
-    change = (reading.value[0] - track.command) ** 2 / max(age / track.interval, 1.0)
-    covered = seconds(reading.time_ns - track.time_ns) / track.interval
-    # Until there has been a step, `command` and `reported_ns` come from no report.
-    if track.step_count > 0:
-        track.change += (change - track.change) / _CHANGE_MEMORY
-        track.interval = clamp(age, track.interval / _INTERVAL_DRIFT, track.interval * _INTERVAL_DRIFT)
-    track.command, track.reported_ns = reading.value[0], reading.time_ns
-    return float(max(track.change, change) * (covered - 1.0) ** 2) if covered > _LOST_REPORT else 0.0
-
-
-@kernel
-def _commands_since(track: Record, time_ns: int) -> float:
-    """The integral of command x (t - `time_ns`) up to the filter's time; NaN if the history is too short."""
-    total, stop = 0.0, seconds(track.time_ns - time_ns)
-    for back in range(clamp(track.step_count, 0, HISTORY)):
-        step = track.steps[(track.step_count - 1 - back) % HISTORY]
-        start = max(seconds(step.start_ns - time_ns), 0.0)
-        total += 0.5 * step.command * (stop * stop - start * start)
-        if start == 0.0:
-            return total
-        stop = start
-    return np.nan
+    forget_commands(track, bus.time_ns, seconds(bus.config.period_ns))
+    track.used = track.refused = track.angle_count = 0
 
 
 @kernel
@@ -157,9 +116,9 @@ def _angle_model(track: Record, settings: Record, time_ns: int) -> tuple[float, 
     set_transition(track.transition, ahead, settings.frequency)
     variance = settings.torque_noise**2 * abs(ahead) ** 3 / 3
     if ahead < 0.0:
-        return _commands_since(track, time_ns), variance
+        return commands_since(track, time_ns), variance
     reach = 0.5 * ahead * ahead
-    return reach * track.command, variance + reach * reach * _held_variance(track, time_ns)
+    return reach * track.command, variance + reach * reach * held_variance(track, time_ns)
 
 
 @entry
@@ -167,7 +126,7 @@ def _publish(bus: Record, track: Record, settings: Record) -> bool:
     """Carry the estimate to the frame's time, and send it. False, and nothing is sent, if it is not finite."""
     ahead, mapping, out = seconds(bus.time_ns - track.time_ns), track.transition, track.out
     set_transition(mapping, ahead, settings.frequency)
-    set_noise_root(track.noise_root, ahead, settings.torque_noise, _held_variance(track, bus.time_ns))
+    set_noise_root(track.noise_root, ahead, settings.torque_noise, held_variance(track, bus.time_ns))
     for j in range(STATES):
         mapping[2, j] += mapping[3, j]
     out.angle = inner(track.estimate, mapping[0]) + 0.5 * ahead * ahead * track.command
@@ -215,25 +174,20 @@ def filter_step(
     def advance(track: Record, state: Record, settings: Record, time_ns: int, command_variance: float) -> None:
         dt = seconds(time_ns - track.time_ns)
         if dt > 0.0:
-            kept = track.steps[track.step_count % HISTORY]
-            kept.start_ns, kept.command = track.time_ns, track.command
-            track.step_count += 1
             set_transition(track.transition, dt, settings.frequency)
             set_noise_root(track.noise_root, dt, settings.torque_noise, command_variance)
             predict(track, state, settings, dt)
-            track.time_ns = time_ns
+            record_step(track, time_ns)
 
     @kernel
     def follow(track: Record, state: Record, settings: Record, reading: Record) -> None:
         if reading.kind == ACTUATOR and reading.time_ns > track.reported_ns:
-            advance(track, state, settings, reading.time_ns, _take_report(track, reading))
+            advance(track, state, settings, reading.time_ns, take_report(track, reading))
 
     @kernel
-    def hold_if_overdue(track: Record, state: Record, settings: Record, time_ns: int) -> None:
-        age_ns, step_ns = time_ns - track.reported_ns, time_ns - track.time_ns
-        if age_ns > settings.timeout_ns and step_ns > 0:
-            # The error of a held command persists, and the filter takes each step's as independent.
-            advance(track, state, settings, time_ns, _held_variance(track, time_ns) * age_ns / step_ns)
+    def guess_if_overdue(track: Record, state: Record, settings: Record, time_ns: int) -> None:
+        if time_ns > track.time_ns and (time_ns - track.reported_ns > settings.timeout_ns or not track.reported):
+            advance(track, state, settings, time_ns, guess_command(track, time_ns))
 
     @kernel
     def observe(bus: Record, track: Record, state: Record, settings: Record, reading: Record) -> Outcome:
@@ -242,7 +196,7 @@ def filter_step(
             if ring_entry(bus.readings, number).time_ns > reading.time_ns:
                 break
             follow(track, state, settings, ring_entry(bus.readings, number))
-        hold_if_overdue(track, state, settings, reading.time_ns)
+        guess_if_overdue(track, state, settings, reading.time_ns)
         commanded, added = _angle_model(track, settings, reading.time_ns)
         if np.isnan(commanded) or _is_repeat(track, reading.time_ns):
             return Outcome.UNUSABLE
@@ -257,6 +211,7 @@ def filter_step(
             if not (bus.solution.valid and track.used > 0 and track.shared_ns == bus.pointing.time_ns):
                 _start(bus, track, settings)
             adopt(track, state)
+        track.issued = bus.pointing.command
         if not bus.time_ns >= track.time_ns >= track.reported_ns:
             restart_estimator(bus, Reason.BAD_TIME)
             return OK
@@ -270,7 +225,7 @@ def filter_step(
                     track.widening = min(_WIDER * track.widening, _WIDEST)
                 restart_estimator(bus, Reason.GATE)
                 return OK
-        hold_if_overdue(track, state, settings, bus.time_ns)
+        guess_if_overdue(track, state, settings, bus.time_ns)
         expose(track, state)
         if (track.used > 0 or bus.solution.valid) and not _publish(bus, track, settings):
             restart_estimator(bus, Reason.NOT_FINITE)
@@ -292,7 +247,7 @@ def filter_task(
     settings = filled(
         gate=options.gate,
         max_refused=options.max_refused,
-        timeout_ns=round(options.command_timeout * NANOSECONDS) if vehicle.sensors_of(Actuator) else 0,
+        timeout_ns=round(options.command_timeout * NANOSECONDS),
         frequency=model.disturbance_frequency,
         torque_noise=model.torque_noise,
         sigma=(model.angle_sigma, model.rate_sigma) + (model.disturbance_sigma,) * (STATES - MOTION_STATES),

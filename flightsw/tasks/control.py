@@ -65,7 +65,7 @@ def step(bus: Record, state: Record, settings: Record) -> int:
     usable = bus.solution.valid and 0.0 <= seconds(bus.time_ns - bus.pointing.time_ns) <= settings.max_age
     command = _feedback(bus, state, settings) if usable else 0.0
     state.out.sensor = settings.actuator
-    state.out.command = command if np.isfinite(command) else 0.0
+    state.out.command = bus.pointing.command = command if np.isfinite(command) else 0.0
     send(bus, _ACTUATOR_APID, state.out, bus.time_ns)
     return OK
 

@@ -1,0 +1,53 @@
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from hil.cli.options import Output, output_options, scenario_argument
+
+if TYPE_CHECKING:
+    from ground.scenario import Scenario
+
+_PLOT = "compare.png"
+
+
+@click.command("compare")
+@scenario_argument
+@click.argument("logs", metavar="[LOG]...", nargs=-1, type=click.Path(path_type=Path))
+@output_options
+def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> None:
+    """Fly each estimator on the same data: a table, and with --out a plot.
+
+    The data are simulated, unless logs are given.
+    """
+    from ground.comparison import comparison_figure, describe_comparison
+    from ground.errors import InputError, RunError
+    from ground.logs.reader import read_logs
+    from ground.logs.source import LogSource
+    from ground.plots import to_png
+    from ground.readings import Plant, Source
+    from hil.cli.progress import Progress
+    from hil.compare import compare
+    from hil.runner import make_world
+
+    if not logs and scenario.truth is None:
+        raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: name its logs after it")
+    log = read_logs(logs, scenario) if logs else None
+    folder = output.folder("compare", scenario.toml(), *map(Path, scenario.plugins.paths), *logs, files=(_PLOT,))
+    progress = Progress("frames")
+
+    def make_source(varied: "Scenario") -> Source | Plant:
+        source = LogSource(log, varied) if log else make_world(varied)
+        progress.total = source.frame_count and source.frame_count * len(scenario.estimators)
+        return source
+
+    with contextlib.closing(progress):
+        comparison = compare(scenario, make_source, log is None, [progress])
+    if folder:
+        folder.write_summary(comparison.summary)
+        folder.write("scenario.toml", scenario.toml())
+        folder.write(_PLOT, to_png(comparison_figure(comparison.summary, comparison.curves)))
+    output.show(comparison.summary, describe_comparison)
+    if failed := comparison.failed:
+        raise RunError(f"{', '.join(failed)} did not finish")
