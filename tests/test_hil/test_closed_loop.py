@@ -75,6 +75,23 @@ def test_disturbance_noise_survives_a_wrong_frequency():
     assert pointing(wrong | {"estimators.kalman.disturbance_noise_arcsec": 1e-5}, estimator="kalman") < 7
 
 
+def test_commands_switch_the_estimator_without_a_bump():
+    commands = [{"at": 50, "command": "switch", "estimator": "kalman"}]
+    commands += [{"at": 80, "command": "switch", "estimator": "two-stage"}]
+    settings = {"duration": 100, "flight.standby": ["kalman"]}
+    switched, plain = run(load_scenario("lst", settings | {"commands": commands})), run(load_scenario("lst", settings))
+    assert switched.summary["event_counts"]["mode_changed"] == 2
+    np.testing.assert_allclose(switched.truth["angle"], plain.truth["angle"], rtol=0, atol=1e-6 * MAS)
+
+
+@pytest.mark.parametrize(("silent", "start"), [(["command"], 0), (["command", "angle"], 100)])
+def test_the_loop_holds_through_a_minute_without_readings(silent, start):
+    faults = [{"kind": "dropout", "sensor": sensor, "start": start, "stop": start + 60} for sensor in silent]
+    result = run(load_scenario("lst", {"duration": 250, "truth.delay": 1, "faults": faults}))
+    assert not result.summary["event_counts"]
+    assert np.abs(result.truth["angle"][-300:]).max() < 15 * MAS
+
+
 @entry
 def own_estimator(bus, state, settings):
     """An alpha-beta filter, which knows nothing of commands or disturbances."""
