@@ -35,8 +35,9 @@ def _leave(message: str, status: int) -> NoReturn:
 
 
 def main() -> NoReturn:
-    # A polite kill gets the same orderly ending as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A polite kill gets the same orderly ending as Ctrl-C, and so does Ctrl-C sent to a background job.
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, signal.default_int_handler)
     try:
         sys.exit(flightsw.main(prog_name="flightsw", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -1,0 +1,141 @@
+"""Our time over each peer's, interleaved in one run: python benchmarks/compare.py [--json] [KEY...]
+
+Loops in one process take the best of many short rounds. Sockets take the median round.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import platform
+import statistics
+import sys
+import time
+from pathlib import Path
+
+# One thread is the quickest for filterpy's 7 by 7 matrices, so this is in its favour.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks import frame_cases, kernel_cases, link_cases
+
+LIMITS = {
+    **{f"{name}_vs_c": 1.25 for name in kernel_cases.KERNELS},
+    "sqrt_filter_vs_filterpy": 1 / 150,
+    "frame_vs_basilisk": 1 / 3,
+    "round_trip_vs_c_echo": 1.3,
+    "closed_loop_vs_basilisk": 1 / 3,
+}
+CORES = sorted(os.sched_getaffinity(0))
+PLACINGS = {"": (CORES[0], CORES[0])} | ({"_two_cores": (CORES[0], CORES[1])} if len(CORES) > 1 else {})
+
+
+def timed(run, steps, *arguments):
+    def measure():
+        began = time.perf_counter()
+        run(*arguments)
+        return (time.perf_counter() - began) / steps
+
+    return measure
+
+
+def interleave(ours, theirs, rounds, pick):
+    """Seconds a step for each. Taking turns shares out whatever else the machine is doing."""
+    times = [(ours(), theirs()) for _ in range(rounds)]
+    return tuple(pick(side) for side in zip(*times, strict=True))
+
+
+def kernels(name):
+    sides = (timed(run, 20 * kernel_cases.CASES, 20) for run in kernel_cases.kernel_pair(name))
+    yield "", interleave(*sides, 1000, min)
+
+
+def against_filterpy():
+    ours, theirs = kernel_cases.filter_pair()
+    yield "", interleave(timed(ours, 100 * kernel_cases.CASES, 100), timed(theirs, kernel_cases.CASES, 1), 100, min)
+
+
+def whole_frame():
+    from benchmarks.basilisk_peers import inertial_ukf
+
+    recording, theirs = frame_cases.record_run("trmm", given_references=True), inertial_ukf()
+    ours = timed(frame_cases.frame_runner(recording), len(recording.reply_sizes))
+    yield "", interleave(ours, lambda: theirs(4000), 20, min)
+
+
+def round_trip():
+    recording = frame_cases.record_run("trmm", given_references=True)
+    for suffix, (ground, flight) in PLACINGS.items():
+        with link_cases.served("trmm", "udp", "--core", flight) as (_, url):
+            sides = (
+                lambda url=url, ground=ground: link_cases.our_round_trip(url, recording, ground),
+                lambda ground=ground, flight=flight: link_cases.echo_round_trip(recording, ground, flight),
+            )
+            yield suffix, interleave(*sides, 21, statistics.median)
+
+
+def closed_loop():
+    from benchmarks import basilisk_peers
+
+    for suffix, (ground, flight) in PLACINGS.items():
+        theirs = basilisk_peers.closed_loop((ground, flight))
+        with link_cases.served("lst", "tcp", "--core", flight) as (_, url):
+            sides = (
+                lambda url=url, ground=ground: link_cases.our_closed_loop(url, 10_000, ground),
+                lambda theirs=theirs: theirs(3000),
+            )
+            yield suffix, interleave(*sides, 7, statistics.median)
+
+
+COMPARISONS = {
+    **{f"{name}_vs_c": (None, lambda name=name: kernels(name)) for name in kernel_cases.KERNELS},
+    "sqrt_filter_vs_filterpy": ("filterpy", against_filterpy),
+    "frame_vs_basilisk": ("Basilisk", whole_frame),
+    "round_trip_vs_c_echo": (None, round_trip),
+    "closed_loop_vs_basilisk": ("Basilisk", closed_loop),
+}
+
+
+def processor():
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    return next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("keys", nargs="*", metavar="KEY", help=f"only these, of: {', '.join(COMPARISONS)}")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if strangers := set(options.keys) - set(COMPARISONS):
+        parser.error(f"unknown key {min(strangers)}")
+    found = {
+        "ratios": {},
+        "seconds": {},
+        "limits": LIMITS,
+        "skipped": {},
+        "processor": processor(),
+        "cores": len(CORES),
+    }
+    for key in options.keys or COMPARISONS:
+        needs, compare = COMPARISONS[key]
+        if needs and not importlib.util.find_spec(needs):
+            found["skipped"][key] = f"{needs} is not installed: pip install '.[test,interop]'"
+            print(f"{key}: skipped, because {found['skipped'][key]}", file=sys.stderr)
+            continue
+        for suffix, (ours, theirs) in compare():
+            found["ratios"][key + suffix] = ours / theirs
+            found["seconds"][key + suffix] = {"ours": ours, "peer": theirs}
+            limit = "" if suffix else f"  (limit {LIMITS[key]:.3g})"
+            line = f"{key + suffix:<34}{ours * 1e6:>9.3f} us /{theirs * 1e6:>9.3f} us = {ours / theirs:.3g}{limit}"
+            print(line, file=sys.stderr if options.json else sys.stdout, flush=True)
+    against_c = [found["ratios"].get(f"{name}_vs_c") for name in kernel_cases.KERNELS]
+    if all(against_c):
+        found["kernels_geometric_mean"] = statistics.geometric_mean(against_c)
+    if options.json:
+        print(json.dumps(found, indent=2))
+    elif all(against_c):
+        print(f"geometric mean against C: {found['kernels_geometric_mean']:.3g}  (limit 1.1)")
+
+
+if __name__ == "__main__":
+    main()
