@@ -23,6 +23,8 @@ _STILL_WINDOW = 1e-3
 _BLIND = 1e-12
 # Frames with less than this share of the usual information on their worst axis take no part in the gyro's bias.
 _WEAK = 0.01
+# Nor do any while the mounts still move by more than this, in rad.
+_STEADY = 0.01
 
 
 def frame_numbers(sightings: Sightings, linked: Array, window: float, still_window: float) -> Array:
@@ -117,7 +119,8 @@ class BatchFit:
     def follow(self, used: Array, step: Array) -> float:
         """Take the gyro's bias from how it drifts against the frames' attitudes, or it would pass for misalignment."""
         sound = used[self._firsts] & (self._weakest > 0)
-        if not (self._gyro and self._waited.any() and sound.any()):
+        steady = np.abs(step[self._sightings.parameters.misalignments]).max() < _STEADY
+        if not (self._gyro and steady and self._waited.any() and sound.any()):
             return 0.0
         frames = np.flatnonzero(sound & (self._weakest > _WEAK * np.median(self._weakest[sound])))
         pairs = np.diff(self._arcs[frames]) == 0

@@ -37,7 +37,9 @@ class Parameters:
     Bias and scale are in the sensor's own axes: reading = (I + scale) truth + bias.
     """
 
-    def __init__(self, sensors: Mapping[str, Sensor], settings: AlignSettings, gyro: str | None) -> None:
+    def __init__(
+        self, sensors: Mapping[str, Sensor], settings: AlignSettings, gyro: str | None, logged: Collection[str]
+    ) -> None:
         self.sensors = {name: s for name, s in sensors.items() if isinstance(s, VectorSensor | AttitudeSensor)}
         self.blocks: dict[tuple[str, str], Block] = {}
         self.size = 0
@@ -45,6 +47,8 @@ class Parameters:
         _check_names("align.reference", filter(None, [settings.reference]), self.sensors)
         _check_names("align.trusted", settings.trusted, self.sensors)
         _check_names("align.magnetometers", settings.magnetometers, fields)
+        choices = [*filter(None, [settings.reference]), *(n for n in (*settings.trusted, *self.sensors) if n in logged)]
+        self.reference = next(iter(choices), "")
         for name in self.sensors:
             if name in settings.trusted:
                 self._add(name, "misalignment", "xyz", _TRUSTED_SIGMA, None)
@@ -70,6 +74,9 @@ class Parameters:
         """Where a block lies; nowhere, if it is not being estimated."""
         block = self.blocks.get((sensor, what))
         return np.arange(self.size)[block.at if block else slice(0)]
+
+    def prior_sigma(self) -> Array:
+        return np.concatenate([np.full(len(block.elements), block.sigma) for block in self.blocks.values()])
 
     def errors(self, values: Array, sensor: str) -> tuple[Array, Array]:
         """A sensor's scale matrix and bias. What is not being estimated is zero."""

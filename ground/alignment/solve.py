@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from flightsw.records import Array
 from flightsw.sensors import Gyro, Sensor
 from ground.alignment.batch import BatchFit
-from ground.alignment.evidence import Evidence
+from ground.alignment.evidence import Widened, widen_priors
 from ground.alignment.filters import solve_augmented, solve_two_stage
 from ground.alignment.fit import Fit, Gaussian, Misfit
 from ground.alignment.gyros import GyroLog, Rates
@@ -28,16 +28,13 @@ _TOLERATED = 1.0
 _LARGEST_TURN = 0.5
 # A sighting that has been thrown out this often stays out, so that the editing cannot go round in circles.
 _MOST_REJECTIONS = 4
-# A prior is widened if that lowers the chi-square by this much: chance does so about once in 2,000.
-_PRIOR_REFUTED = 11.0
-_PRIOR_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
 class Alignment:
     """`posterior` has the parameters, and the errors that are left: a mount's is a further turn, in body axes.
 
-    `priors` are the sigmas in the end used, by family. `logged` counts each sensor's readings, usable or not.
+    `as_stated` is the posterior with the mounts' prior as it was stated. `logged` counts all of a sensor's readings.
     """
 
     method: str
@@ -46,7 +43,8 @@ class Alignment:
     gyro: GyroLog | None
     logged: Mapping[str, int]
     posterior: Gaussian
-    priors: Mapping[str, float]
+    as_stated: Gaussian
+    prior: Widened
     misfit: Misfit
     used: Array
     passes: int
@@ -54,10 +52,6 @@ class Alignment:
     @property
     def parameters(self) -> Parameters:
         return self.sightings.parameters
-
-    @property
-    def prior_sigma(self) -> Array:
-        return _prior_sigma(self.parameters, self.priors)
 
 
 def align(
@@ -72,10 +66,10 @@ def align(
         raise InputError(f"the {method} method needs a gyro's readings, and the logs have none: use --method batch")
     if method == "batch" and settings.calibrate_gyro:
         raise InputError("align.calibrate_gyro needs a gyro's readings, and the method kalman or two-stage")
-    parameters = Parameters(sensors, settings, gyro.name if gyro and method != "batch" else None)
+    parameters = Parameters(sensors, settings, gyro.name if gyro and method != "batch" else None, channels)
     sightings = Sightings(channels, parameters)
-    if settings.reference and settings.reference not in sightings.channels:
-        raise InputError(f"align.reference is {settings.reference}, and the logs have no usable reading of it")
+    if parameters.reference not in sightings.channels:
+        raise InputError(f"the logs have no usable reading of {parameters.reference}: choose another align.reference")
     fit: Fit
     if gyro and method != "batch":
         fit = TrajectoryFit(sightings, gyro, solve_augmented if method == "kalman" else solve_two_stage)
@@ -100,25 +94,35 @@ def _find_gyro(sensors: Mapping[str, Sensor], channels: Mapping[str, Channel]) -
     return None
 
 
-def _iterate(fit: Fit, parameters: Parameters, gate: float) -> tuple[Gaussian, dict[str, float], Misfit, Array, int]:
-    values = np.zeros(parameters.size)
-    priors = {block.family: block.sigma for block in parameters.blocks.values() if block.family}
+def _iterate(fit: Fit, parameters: Parameters, gate: float) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:
+    values, mounts = np.zeros(parameters.size), parameters.misalignments
     used = _within_gate(fit.linearise(values), gate)
     rejections = np.zeros(len(used), int)
+
+    def solve(sigma: Array) -> Gaussian:
+        step = fit.solve(used, -values, sigma)
+        return Gaussian(values + step.mean, step.root)
+
     for passes in range(1, _MOST_PASSES + 1):
-        step = fit.solve(used, -values, _prior_sigma(parameters, priors))
-        revised = _revise_priors(parameters, Gaussian(values + step.mean, step.root), priors)
-        largest = np.abs(step.mean[parameters.misalignments]).max()
-        taken = step.mean * _LARGEST_TURN / max(largest, _LARGEST_TURN)
-        moved = max(float(np.linalg.norm(np.linalg.solve(step.root, step.mean))), fit.follow(used, taken))
+        prior = widen_priors(parameters, solve)
+        step, root = prior.posterior.mean - values, prior.posterior.root
+        taken = step * _LARGEST_TURN / max(np.abs(step[mounts]).max(), _LARGEST_TURN)
+        moved = max(float(np.linalg.norm(np.linalg.solve(root, step))), fit.follow(used, taken))
         values = parameters.moved(values, taken)
         misfit = fit.linearise(values)
         sound = _within_gate(misfit, gate) & (rejections < _MOST_REJECTIONS)
+        if (moved < _SETTLED and np.array_equal(sound, used)) or (passes == _MOST_PASSES and moved < _TOLERATED):
+            stated = np.append(parameters.prior_sigma()[mounts], prior.sigma[mounts.stop :])
+            return (
+                Gaussian(values, root),
+                solve(stated) if prior.widened else prior.posterior,
+                prior,
+                misfit,
+                used,
+                passes,
+            )
         rejections += used & ~sound
-        settled = moved < _SETTLED and revised == priors and np.array_equal(sound, used)
-        if settled or (passes == _MOST_PASSES and moved < _TOLERATED):
-            return Gaussian(values, step.root), priors, misfit, used, passes
-        used, priors = sound, revised
+        used = sound
     raise _no_fit(f"did not settle in {_MOST_PASSES} passes")
 
 
@@ -136,21 +140,3 @@ def _within_gate(misfit: Misfit, gate: float) -> Array:
         members = (misfit.group == group) & (misfit.freedom > 0)
         limit[members] *= max(np.median(scatter[members]), 1.0)
     return np.asarray((misfit.square <= limit) & (misfit.freedom > 0))
-
-
-def _prior_sigma(parameters: Parameters, priors: Mapping[str, float]) -> Array:
-    blocks = parameters.blocks.values()
-    return np.concatenate([np.full(len(b.elements), priors[b.family] if b.family else b.sigma) for b in blocks])
-
-
-def _revise_priors(parameters: Parameters, posterior: Gaussian, priors: Mapping[str, float]) -> dict[str, float]:
-    """A prior that the data refute would drag the answer back, so it gives way to the likeliest one."""
-    revised = {}
-    for family, sigma in priors.items():
-        blocks = [block for block in parameters.blocks.values() if block.family == family]
-        evidence = Evidence.of(posterior, np.vstack([np.eye(parameters.size)[block.at] for block in blocks]), sigma)
-        stated = blocks[0].sigma
-        best = evidence.best(stated)
-        wanted = best if evidence.cost(stated) - evidence.cost(best) > _PRIOR_REFUTED else stated
-        revised[family] = sigma if abs(wanted / sigma - 1) < _PRIOR_TOLERANCE else wanted
-    return revised

@@ -13,7 +13,6 @@ from ground.alignment.evidence import Evidence
 from ground.alignment.parameters import MOUNTS
 from ground.alignment.solve import Alignment
 from ground.tables import Table, join, select, spread
-from ground.units import format_angle
 
 Summary = dict[str, Any]
 
@@ -84,11 +83,6 @@ def _with_covariance(turns: dict[str, Array], root: Array) -> Summary:
     }
 
 
-def _reference(alignment: Alignment) -> str:
-    settings, read = alignment.settings, alignment.sightings.channels
-    return next(name for name in (settings.reference, *settings.trusted, *read) if name is not None and name in read)
-
-
 def _pick(alignment: Alignment, name: str) -> Array:
     """The rows (3, r) that pick a sensor's misalignment out of the parameters."""
     return np.eye(alignment.parameters.size)[alignment.parameters.columns(name, "misalignment")]
@@ -96,7 +90,7 @@ def _pick(alignment: Alignment, name: str) -> Array:
 
 def _relative(alignment: Alignment, turns: dict[str, Array]) -> Summary:
     """The misalignments that would be left if the body axes were turned to keep the reference's mount."""
-    reference = _reference(alignment)
+    reference = alignment.parameters.reference
     back = Rotation.from_rotvec(turns[reference]).inv()
     others = {
         name: (back * Rotation.from_rotvec(turn)).as_rotvec() for name, turn in turns.items() if name != reference
@@ -123,7 +117,7 @@ def _launch_shock(alignment: Alignment) -> Summary | None:
         return None
     mixes = np.eye(len(names)) if _anchored(alignment) else null_space(np.ones((1, len(names)))).T
     basis = np.kron(mixes, np.eye(3)) @ np.vstack([_pick(alignment, name) for name in names])
-    evidence = Evidence.of(alignment.posterior, basis, alignment.priors[MOUNTS])
+    evidence = Evidence.of(alignment.as_stated, basis, math.hypot(alignment.settings.shock, prelaunch))
     samples = int((evidence.left < _UNDETERMINED**2).sum())
     if not samples:
         return None
@@ -157,7 +151,7 @@ def _readings(alignment: Alignment, name: str) -> Summary:
 
 
 def _undetermined(alignment: Alignment) -> Iterator[Summary]:
-    reference, shaken = _reference(alignment), _shaken(alignment)
+    reference, shaken = alignment.parameters.reference, _shaken(alignment)
     if shaken and not _anchored(alignment):
         common = np.mean([_pick(alignment, name) for name in shaken], axis=0)
         yield from _loose_axes(alignment, "the rotation that all the mounts share", common)
@@ -165,7 +159,7 @@ def _undetermined(alignment: Alignment) -> Iterator[Summary]:
         if name != reference and name not in alignment.settings.trusted:
             rows = _pick(alignment, name) - _pick(alignment, reference)
             yield from _loose_axes(alignment, f"{name} relative to {reference}", rows)
-    left = np.linalg.norm(alignment.posterior.root, axis=1) / alignment.prior_sigma
+    left = np.linalg.norm(alignment.posterior.root, axis=1) / alignment.prior.sigma
     for (name, what), block in alignment.parameters.blocks.items():
         elements = [e for e, share in zip(block.elements, left[block.at], strict=True) if share > _UNDETERMINED]
         if elements and what != "misalignment":
@@ -175,18 +169,19 @@ def _undetermined(alignment: Alignment) -> Iterator[Summary]:
 def _loose_axes(alignment: Alignment, what: str, rows: Array) -> Iterator[Summary]:
     """The body axes about which a rotation is still mostly its prior."""
     axes, sigmas, _ = np.linalg.svd(rows @ alignment.posterior.root, full_matrices=False)
-    loose = sigmas > _UNDETERMINED * np.linalg.norm(rows[0] * alignment.prior_sigma)
+    loose = sigmas > _UNDETERMINED * np.linalg.norm(rows[0] * alignment.parameters.prior_sigma())
     if loose.any():
         upright = [axis * np.sign(axis[np.abs(axis).argmax()]) for axis in axes.T[loose]]
         yield {"what": what, "axes": np.array(upright).tolist(), "sigma": float(sigmas[0])}
 
 
 def _notes(alignment: Alignment, sensors: Summary) -> Iterator[str]:
-    stated = {block.family: block.sigma for block in alignment.parameters.blocks.values()}
-    for family, sigma in alignment.priors.items():
-        if sigma != stated[family]:
-            wider = f", to {format_angle(sigma)}" if family == MOUNTS else ""
-            yield f"the data refute the prior on {family}, so it was widened {sigma / stated[family]:,.1f} times{wider}"
+    for what, factor in alignment.prior.widened.items():
+        yield f"the data refute the prior on {what}, so it was made {factor:,.1f} times as wide"
+    reference, read = alignment.parameters.reference, list(alignment.sightings.channels)
+    for name in read if len(read) == 2 and not _anchored(alignment) else ():
+        if name != reference and f"the mount of {name}" in alignment.prior.widened:
+            yield f"two sensors cannot show which of them moved: if it was {reference}, set align.reference to {name}"
     poor = []
     for name, counts in sensors.items():
         ratio, used = counts["residual_ratio"], counts["used"]
