@@ -13,7 +13,7 @@ import numpy as np
 from flightsw.bus import note_innovation, report_reading
 from flightsw.checks import LoadError, positive, within
 from flightsw.jit import entry, kernel, shape
-from flightsw.kernels.linalg import all_finite, clamp, fill, set_diagonal, store
+from flightsw.kernels.linalg import all_finite, clamp, fill, inner, set_diagonal, store
 from flightsw.kernels.quaternion import (
     attitude_matrix,
     compose,
@@ -34,7 +34,7 @@ from flightsw.kernels.two_stage import (
     two_stage_test,
     two_stage_update,
 )
-from flightsw.kernels.vector import scale
+from flightsw.kernels.vector import norm, scale
 from flightsw.models.three_axis import (
     ATTITUDE_ERRORS,
     ATTITUDE_FIELD,
@@ -165,11 +165,23 @@ def _relinearise(solution: Record, state: Record) -> None:
     fill(z, 0.0)
 
 
+@kernel
+def _allow_for_curvature(stages: Record, seen: Record, slot: int) -> None:
+    """The rows miss terms as large as the square of the mount's error. Under a wide prior those exceed the noise."""
+    square = 0.0
+    for i in range(3):
+        square += inner(stages.parameter_root[3 * slot + i], stages.parameter_root[3 * slot + i])
+    size = max(norm(seen.rows[0]), norm(seen.rows[1]), norm(seen.rows[2]))
+    for axis in range(3):
+        seen.variance[axis] += (size * square) * (size * square)
+
+
 @entry
 def _update(bus: Record, state: Record, settings: Record, reading: Record, slot: int) -> bool:
     """Use a reading of the sensor in `slot`, or refuse it in both stages and all three axes."""
     stages, seen = state.stages, state.measurement
     linearise(bus, reading, attitude_at(bus.solution, reading.time_ns), state.sensors[slot].mount, seen)
+    _allow_for_curvature(stages, seen, slot)
     set_diagonal(state.rows, 0.0)
     set_diagonal(state.parameter_rows, 0.0)
     for axis in range(3):

@@ -23,8 +23,6 @@ _STILL_WINDOW = 1e-3
 _BLIND = 1e-12
 # Frames with less than this share of the usual information on their worst axis take no part in the gyro's bias.
 _WEAK = 0.01
-# Nor do any while the mounts still move by more than this, in rad.
-_STEADY = 0.01
 
 
 def frame_numbers(sightings: Sightings, linked: Array, window: float, still_window: float) -> Array:
@@ -94,20 +92,27 @@ class BatchFit:
         self._waited = (sightings.time_ns - sightings.time_ns[self._firsts][frame]) / NANOSECONDS
         walk = max(self._gyro.sensor.axis_noise) if self._gyro else 0.0
         rows = sightings.linearise(values, attitudes[frame] * turns, walk**2 * self._waited)
-        # A stand-in turns with the mounts, so that their common rotation stays exactly hidden.
-        by_attitude = rows.attitude @ back if self._gyro else rows.attitude
+        by_attitude = rows.attitude @ back
         both = np.concatenate([rows.parameters, rows.residual[:, :, None]], axis=2)
         strengths, axes = np.linalg.eigh(self._by_frame(by_attitude.mT @ by_attitude))
         seen = strengths > _BLIND * strengths[:, 2:]
         inverse = axes * np.divide(1, strengths, out=np.zeros_like(strengths), where=seen)[:, None] @ axes.mT
         absorbed = inverse @ self._by_frame(by_attitude.mT @ both)
         self._projected = both - by_attitude @ absorbed[frame]
+        self._hide_common_rotation()
         self._attitudes = attitudes * Rotation.from_rotvec(absorbed[:, :, -1])
         self._weakest, self._sharpness = strengths[:, 0] * seen[:, 0], np.linalg.norm(rows.attitude, axis=(1, 2))
         residual = self._projected[:, :, -1]
         square = self._by_frame(np.square(residual).sum(axis=1))
         freedom = self._by_frame(sightings.freedom) - seen.sum(axis=1)
         return Misfit(square[frame], freedom[frame], np.zeros(len(frame), int), residual * rows.sigma)
+
+    def _hide_common_rotation(self) -> None:
+        """Let the carrying turn with one sensor's mount, or its small errors would seem to reveal that rotation."""
+        parameters = self._sightings.parameters
+        anchor = parameters.columns(self._stand_in[0] if self._stand_in else parameters.reference, "misalignment")
+        by_mount = self._projected[:, :, parameters.misalignments]
+        self._projected[:, :, anchor] -= by_mount.reshape(len(by_mount), 3, -1, 3).sum(axis=2)
 
     def solve(self, used: Array, mean: Array, sigma: Array) -> Gaussian:
         size = len(mean)
@@ -119,8 +124,7 @@ class BatchFit:
     def follow(self, used: Array, step: Array) -> float:
         """Take the gyro's bias from how it drifts against the frames' attitudes, or it would pass for misalignment."""
         sound = used[self._firsts] & (self._weakest > 0)
-        steady = np.abs(step[self._sightings.parameters.misalignments]).max() < _STEADY
-        if not (self._gyro and steady and self._waited.any() and sound.any()):
+        if not (self._gyro and self._waited.any() and sound.any()):
             return 0.0
         frames = np.flatnonzero(sound & (self._weakest > _WEAK * np.median(self._weakest[sound])))
         pairs = np.diff(self._arcs[frames]) == 0

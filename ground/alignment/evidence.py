@@ -12,7 +12,7 @@ from ground.alignment.parameters import MOUNTS, Parameters
 
 # Sigmas are searched over this many decades either side of the prior's.
 _DECADES = 8
-_RATIOS = np.logspace(-_DECADES, _DECADES, 200 * _DECADES + 1)
+_RATIOS = np.logspace(-_DECADES, _DECADES, 500 * _DECADES + 1)
 # A prior is widened if that lowers the chi-square by this much: chance does so about once in 2,000.
 _REFUTED = 11.0
 # Two explanations whose chi-squares are this close cannot be told apart.
@@ -55,7 +55,7 @@ class Evidence:
         return float(minimize_scalar(self.cost, bounds=bounds, options={"xatol": 1e-6 * sigmas[at]}).x)
 
     def interval(self, least: float, rise: float) -> tuple[float, float]:
-        """The sigmas whose cost is within `rise` of the best, to about a percent."""
+        """The sigmas whose cost is within `rise` of the best, to half a percent."""
         sigmas = self._candidates(least)
         costs = self.cost(sigmas)
         near = sigmas[costs <= costs.min() + rise]

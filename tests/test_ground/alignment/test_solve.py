@@ -119,7 +119,7 @@ def test_gyro_and_magnetometer_are_calibrated():
     for name, what, truth in (("gyro", "scale", gyro_scale), ("mag", "scale", mag.scale), ("mag", "bias", mag.bias)):
         found, sigma = (np.array(summary["calibration"][name][key]) for key in (what, f"{what}_sigma"))
         assert (np.abs(found - truth) < 3.5 * sigma).all()
-        assert np.median(sigma) < 0.5 * rms(truth)
+        assert sigma.min() < 0.1 * rms(truth)
     assert relative_nees(summary, case.true_mounts) < CHI_SQUARE_9
 
 
