@@ -116,7 +116,7 @@ def test_follows_a_quick_tumble_from_a_cold_start(names, order):
 
 
 def test_finds_the_gyro_bias_and_the_rate():
-    time_ns, truth, channels = motion(600)
+    time_ns, _, channels = motion(600)
     estimates = smooth(scenario_with(KINDS, weight=1e12), channels).estimates
     assert stack(estimates, ["bias_x", "bias_y", "bias_z"]).mean(axis=0) == pytest.approx(BIAS, abs=3e-5)
     rates = 0.02 * (np.array([1.0, -2.0, 1.5]) + 0.5 * np.sin(time_ns[:, None] / 1e9 / [31, 47, 73]))

@@ -1,0 +1,68 @@
+import contextlib
+from functools import partial
+from typing import TYPE_CHECKING
+
+import click
+
+from ground.errors import RunError
+from hil.cli.options import Output, output_options, scenario_argument
+
+if TYPE_CHECKING:
+    from ground.scenario import Scenario
+
+
+def _scenario_arguments() -> list[str]:
+    """The words of this command line that load the scenario, in a form that a further --set overrides."""
+    given = click.get_current_context().params
+    settings = [*given["settings"], *([f"flight.estimator={given['estimator']}"] if given["estimator"] else [])]
+    flags = [*(("--plugin", path) for path in given["plugins"]), *(("--set", setting) for setting in settings)]
+    return [given["source"], *(word for pair in flags for word in pair)]
+
+
+@click.command("montecarlo")
+@scenario_argument
+@click.option("--runs", type=click.IntRange(min=1), default=100, metavar="N", help="Seeds at each point. Default: 100.")
+@click.option("--sweep", "sweeps", metavar="KEY=A,B,...", multiple=True, help="Run every seed at each of these values.")
+@click.option("--workers", type=click.IntRange(1, 4096), metavar="N", help="Processes. Default: one for each core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@output_options
+def command(
+    scenario: "Scenario", runs: int, sweeps: tuple[str, ...], workers: int | None, scheduler: str | None, output: Output
+) -> None:
+    """Fly many seeds, with dispersions and sweeps. With --out, the same command resumes."""
+    from hil.campaign import conduct
+    from hil.campaign.cluster import run_on_cluster
+    from hil.campaign.journal import Journal
+    from hil.campaign.plan import Plan, parse_sweep
+    from hil.campaign.pool import run_locally, usable_cores
+    from hil.campaign.results import describe
+    from hil.cli.progress import Progress
+    from hil.outputs import digest_of
+
+    if workers and scheduler is not None:
+        raise click.UsageError("give either --workers or --scheduler, not both")
+    plan = Plan(scenario, runs, [parse_sweep(sweep) for sweep in sweeps])
+    inputs = plan.inputs()
+    folder = output.folder(*inputs, files=(conduct.TABLE, conduct.FIGURE))
+    execute: conduct.Executor
+    if scheduler is None:
+        conduct.compile_flight_code(plan)
+        execute = partial(run_locally, count=workers or usable_cores())
+    else:
+        execute = partial(run_on_cluster, address=scheduler, timeout=scenario.link.timeout)
+    with contextlib.ExitStack() as stack:
+        journal = None
+        if folder:
+            journal = stack.enter_context(contextlib.closing(Journal(folder.path, digest_of(*inputs), output.overwrite)))
+            conduct.begin_results(folder, scenario)
+        progress = stack.enter_context(contextlib.closing(Progress("runs", plan.total)))
+        results = conduct.conduct(plan, execute, _scenario_arguments(), progress.advance, journal)
+        if folder:
+            conduct.write_results(folder, results)
+    summary = results.summary
+    output.show(summary, describe)
+    if "failure" in summary:
+        again = f"the same command{', without --overwrite,' if output.overwrite else ''} resumes the campaign"
+        raise RunError(summary["failure"] + (f"; {again}" if folder else ""))
+    if summary["failed"]:
+        raise RunError(f"{summary['failed']:,} of {summary['runs']:,} runs failed")
