@@ -39,7 +39,9 @@ class Dispersion:
         given = {name for name, value in vars(self).items() if value is not None}
         normal = len(given & {"sigma", "relative"}) == 1 and not given & {"choices", "rotation"}
         if not (normal or given in ({"low", "high"}, {"choices"}, {"rotation"}, {"rotation", "mean"})):
-            raise ValueError("give sigma or relative (with any of mean, low and high), low and high, choices or rotation")
+            raise ValueError(
+                "give sigma or relative (with any of mean, low and high), low and high, choices or rotation"
+            )
         if self.choices == []:
             raise ValueError("choices must not be empty")
         not_negative(self, "sigma", "relative", *(() if self.rotation == "uniform" else ("rotation",)))

@@ -101,6 +101,8 @@ def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if worst := point["worst_seeds"]:
         yield "worst seeds", ", ".join(f"{run['seed']} ({format_angle(run['rms'], worst[0]['rms'])})" for run in worst)
         yield "to repeat", worst[0]["command"]
+    if events := point["runs_with_event"]:
+        yield "runs with", ", ".join(f"{name.replace('_', ' ')} {count:,}" for name, count in events.items())
     if point["unscored"]:
         yield "note", f"{point['unscored']:,} runs have no estimate to score{since}: see score.start"
     for run in point["failures"][:_SHOWN_FAILURES]:

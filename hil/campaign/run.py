@@ -19,7 +19,7 @@ _LOADING = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
-    """`errors` and `nees` are those of the run's summary. `trace` is the shift and rows of its `Trace`."""
+    """`errors`, `nees` and the kinds of `events` are from the run's summary. `trace` is its `Trace`'s shift and rows."""
 
     point: int
     seed: int
@@ -27,6 +27,7 @@ class Outcome:
     draws: dict[str, Any] = field(default_factory=dict)
     errors: dict[str, dict[str, float | None]] = field(default_factory=dict)
     nees: float | None = None
+    events: tuple[str, ...] = ()
     trace: tuple[int, bytes] = (0, b"")
 
 
@@ -53,8 +54,8 @@ def fly_job(job: Job) -> Outcome:
     if not summary["estimates"]:
         return replace(outcome, failure="there is no estimate: the readings never fixed one")
     errors = summary["errors"] | ({"pointing": summary["pointing"]} if summary.get("pointing") else {})
-    nees = summary.get("nees", {}).get("mean")
-    return replace(outcome, errors=errors, nees=nees, trace=(trace.shift, trace.rows.tobytes()))
+    nees, events = summary.get("nees", {}).get("mean"), tuple(summary["event_counts"])
+    return replace(outcome, errors=errors, nees=nees, events=events, trace=(trace.shift, trace.rows.tobytes()))
 
 
 def lost(job: Job) -> Outcome:

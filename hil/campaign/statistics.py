@@ -1,6 +1,7 @@
 """What the runs at one point of a campaign add up to."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
@@ -68,13 +69,17 @@ def _consistency(means: Sequence[float], past: History, start: float) -> dict[st
     return {"nees": found | {"share_of_times_within": float(inside[scored].mean()), "runs": _percentiles(means)}}
 
 
-def summarise(outcomes: Sequence[Outcome], past: History, start: float, command: Callable[[int], str]) -> dict[str, Any]:
+def summarise(
+    outcomes: Sequence[Outcome], past: History, start: float, command: Callable[[int], str]
+) -> dict[str, Any]:
     """`outcomes` are in order of seed, and scored from `start`. `command` gives the line that repeats a seed."""
     failed = [outcome for outcome in outcomes if outcome.failure is not None]
     summary: dict[str, Any] = {"completed": len(outcomes) - len(failed), "failed": len(failed), "scored_from": start}
     names = dict.fromkeys(name for outcome in outcomes for name in outcome.errors)
     summary["errors"] = {
-        name: {which: _percentiles([measure(o, name, which) for o in outcomes if name in o.errors]) for which in MEASURES}
+        name: {
+            which: _percentiles([measure(o, name, which) for o in outcomes if name in o.errors]) for which in MEASURES
+        }
         for name in names
     }
     if (means := [outcome.nees for outcome in outcomes if outcome.nees is not None]) and len(past.t):
@@ -83,8 +88,10 @@ def summarise(outcomes: Sequence[Outcome], past: History, start: float, command:
     scored = [(measure(o, headline, "rms"), o.seed) for o in outcomes if headline in o.errors]
     summary["unscored"] = summary["completed"] - len(scored)
     summary["worst_seeds"] = [
-        {"seed": seed, "rms": rms, "command": command(seed)} for rms, seed in sorted(scored, reverse=True)[:_WORST_SEEDS]
+        {"seed": seed, "rms": rms, "command": command(seed)}
+        for rms, seed in sorted(scored, reverse=True)[:_WORST_SEEDS]
     ]
+    summary["runs_with_event"] = dict(Counter(event for outcome in outcomes for event in outcome.events))
     summary["failures"] = [
         {"seed": o.seed, "failure": o.failure, "command": command(o.seed)} for o in failed[:_LISTED_FAILURES]
     ]

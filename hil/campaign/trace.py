@@ -40,7 +40,9 @@ class Trace:
         new = np.zeros(len(places), ROW)
         new["place"] = places
         with np.errstate(over="ignore"):
-            new["error"], new["nees"], new["states"] = np.abs(stack(batch.errors, (name, "nees", "nees_states"))[firsts].T)
+            new["error"], new["nees"], new["states"] = np.abs(
+                stack(batch.errors, (name, "nees", "nees_states"))[firsts].T
+            )
         self.rows, self.shift = _coarser(np.append(_coarser(self.rows, shift - self.shift), new), 0), shift
 
 

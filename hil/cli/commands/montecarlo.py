@@ -53,7 +53,9 @@ def command(
     with contextlib.ExitStack() as stack:
         journal = None
         if folder:
-            journal = stack.enter_context(contextlib.closing(Journal(folder.path, digest_of(*inputs), output.overwrite)))
+            journal = stack.enter_context(
+                contextlib.closing(Journal(folder.path, digest_of(*inputs), output.overwrite))
+            )
             conduct.begin_results(folder, scenario)
         progress = stack.enter_context(contextlib.closing(Progress("runs", plan.total)))
         results = conduct.conduct(plan, execute, _scenario_arguments(), progress.advance, journal)

@@ -1,0 +1,1 @@
+"""What each task and each frame costs on this host."""
