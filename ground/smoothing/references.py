@@ -17,6 +17,10 @@ def with_references(scenario: Scenario, name: str, channel: Channel) -> Channel:
     bare = np.isnan(references).all(axis=1)
     if isinstance(sensor.reference, tuple):
         references[bare] = sensor.reference
+    elif sensor.reference is not None and bare.any():
+        from ground.references import reference_vectors
+
+        references[bare] = reference_vectors(scenario, sensor.reference, channel.time_ns[bare])
     elif bare.all():
         columns = ", ".join(reference_columns(name))
         raise InputError(f"{name} has no reference vector: set sensors.{name}.reference, or give the columns {columns}")

@@ -11,7 +11,8 @@ from ground.logs.reader import read_logs
 from ground.readings import Channel
 from ground.smoothing.describe import describe
 from ground.smoothing.smoother import MODEL_ERROR, smooth
-from ground.tables import stack, to_nanoseconds
+from ground.tables import join, stack, to_nanoseconds
+from hil.runner import make_world
 
 MOUNTS = dict(zip(("gyro", "mag", "sun", "tracker"), Rotation.random(4, rng=1), strict=True))
 NOISE = {"gyro": 1e-4, "mag": np.array([200.0, 300, 500]), "sun": 0.01, "tracker": np.array([0.002, 0.002, 0.02])}
@@ -24,7 +25,7 @@ def scenario_with(names, **settings):
     tables = {name: {"kind": KINDS[name], "noise": NOISE[name], "mount": MOUNTS[name].as_quat()} for name in names}
     if "sun" in tables:
         tables["sun"] |= {"direction": True, "reference": 5 * SUN}
-    return load_scenario("sampex", {"sensors.mag": False, "sensors": tables, "smooth": settings})
+    return load_scenario("sampex", {"truth": False, "sensors.mag": False, "sensors": tables, "smooth": settings})
 
 
 def motion(count, seed=0, rate=0.02):
@@ -218,3 +219,30 @@ def test_the_shared_trmm_log_with_gyros(data):
     assert (
         rms(error_of({k: v[::10] for k, v in estimates.items()}, truth["t"] * 1e9, attitudes(truth))) < 0.008 * DEGREE
     )
+
+
+def test_a_vector_with_no_reference_is_named():
+    channel = motion(9)[2]["mag"]
+    with pytest.raises(InputError, match="mag has no reference vector"):
+        smooth(scenario_with(["mag"]), {"mag": Channel(channel.time_ns, channel.values)})
+
+
+def simulated_error(seed, **settings):
+    """The RMS error over the whole arc, from readings that carry no reference."""
+    scenario = load_scenario("sampex", settings, seed=seed)
+    segments = list(make_world(scenario).segments())
+    mag, truth = Channel.joined([s.channels["mag"] for s in segments]), join(s.truth for s in segments)
+    estimates = smooth(scenario, {"mag": Channel(mag.time_ns, mag.values)}).estimates
+    return rms(error_of(estimates, truth["time_ns"], attitudes(truth)))
+
+
+def test_references_come_from_the_scenario():
+    assert simulated_error(0) < 0.2 * DEGREE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("random_geometry", "limit_deg"), [(False, 0.2), (True, 0.3)])
+def test_sampex_on_thirty_seeds(random_geometry, limit_deg):
+    errors = [simulated_error(seed, truth={"random_geometry": random_geometry}) / DEGREE for seed in range(30)]
+    print(f"median {np.median(errors):.3f} deg, worst {max(errors):.3f} deg")
+    assert max(errors) < limit_deg
