@@ -18,7 +18,7 @@ from ground.files.text import read_lines
 
 # Cells are held as text only this many at a time, so memory goes with the numbers and not with the file.
 _CELLS_AT_ONCE = 200_000
-_RULE = re.compile(r"[-=+:|\s]*---[-=+:|\s]*")
+_RULE = re.compile(r"[-=+:|\s]+")
 
 
 @dataclass(frozen=True)

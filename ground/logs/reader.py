@@ -87,7 +87,7 @@ class _Reader:
                 channels[name] = channel
         self._check_mapped_columns()
         silent = [columns for columns in self._sensors if columns.name not in channels]
-        absent = listed([f"{c.name} ({', '.join(next(iter(q.names)) for q in c.values)})" for c in silent], 4)
+        absent = ", ".join(f"{c.name} ({listed([next(iter(q.names)) for q in c.values])})" for c in silent)
         unused = f"{counted(len(self._unused), 'column')} not used: {listed(list(self._unused))}"
         if not channels:
             causes = self.ledger.sentences() or [*self.ledger.notes, *[unused] * bool(self._unused)]

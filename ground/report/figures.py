@@ -84,7 +84,7 @@ class Figures:
         return [self._about_zero(_title(n), "error", self._units.get(n, ""), history.states[n], width) for n in names]
 
     def estimates(self) -> list[str]:
-        """The states for which there is no truth."""
+        """The states for which there is no truth, but for any that stay zero, as a bias does with no gyro."""
         history, charts = self._history, []
         if "qw" in history.states and "attitude" not in history.with_truth:
             chart = Chart("Attitude quaternion", self._time, value_axis(-1, 1, "component", ""), WIDE)
@@ -93,7 +93,7 @@ class Figures:
                 chart.line(*series.series(), self._gap(series), style, name)
             charts.append(chart.svg())
         for name, trace in history.states.items():
-            if name not in (*history.with_truth, *QUATERNION) and len(trace.values.series()[0]):
+            if name not in (*history.with_truth, *QUATERNION) and trace.values.series()[1].any():
                 charts.append(self._estimate(name, trace))
         return charts
 

@@ -52,6 +52,7 @@ FORMS = {
     "Excel's separator line": "sep=;\n" + GERMAN,
     "empty rows": each_line("{}\n\n,,\n  "),
     "rule under the header": f"{HEADER}\n---,---,---\n{ROWS}",
+    "units row of dashes": f"{HEADER}\n-,,-\n{ROWS}",
     "code fence": f"```csv\n{CLEAN}```\n",
     "trailing delimiter": each_line("{},"),
     "trailing delimiter on rows only": HEADER + "\n" + each_line("{},", ROWS),
