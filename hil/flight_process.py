@@ -25,7 +25,14 @@ _EXIT_WAIT = 2.0
 class FlightProcess:
     """It boots in the background from the moment that it is made."""
 
-    def __init__(self, scenario: Scenario, scheme: str, real_time: bool = False, pacing: Pacing | None = None, resume: Path | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        scheme: str,
+        real_time: bool = False,
+        pacing: Pacing | None = None,
+        resume: Path | None = None,
+    ) -> None:
         # The child must import this very copy of the project, and nothing from the working folder.
         root = str(Path(__file__).resolve().parent.parent)
         start = f"import sys; sys.path.insert(0, {root!r}); from {__name__} import main; main()"
@@ -38,7 +45,9 @@ class FlightProcess:
             start_new_session=True,
         )
         request = {"scenario": scenario.toml(), "plugins": scenario.plugins.paths, "scheme": scheme}
-        self._tell({**request, "real_time": real_time, "pacing": vars(pacing or Pacing()), "resume": resume and str(resume)})
+        self._tell(
+            {**request, "real_time": real_time, "pacing": vars(pacing or Pacing()), "resume": resume and str(resume)}
+        )
 
     def _tell(self, request: dict[str, Any]) -> None:
         assert self._process.stdin is not None

@@ -87,9 +87,7 @@ def fly(
     with contextlib.ExitStack() as stack:
         open_link = prepare_link(stack, scenario, route, start.arena)
         world = make_source(scenario)
-        source = with_sensor_faults(
-            world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns
-        )
+        source = with_sensor_faults(world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns)
         if route.resume and isinstance(source, Plant):
             raise InputError(
                 "a checkpoint does not hold the plant, so a closed loop resumes only in replay or estimate"

@@ -70,8 +70,9 @@ class Output:
 
     def folder(self, *inputs: object, files: tuple[str, ...] = ()) -> "OutputFolder | None":
         """`inputs` are all that the results depend on; `files` any that are written besides the usual."""
-        from hil.outputs import OutputFolder, digest_of
+        from hil.outputs import OutputFolder, digest_of, keep_inputs
 
+        keep_inputs([item for item in inputs if isinstance(item, Path)], self.path)
         return None if self.path is None else OutputFolder(self.path, digest_of(*inputs), self.overwrite, files)
 
     def show(self, summary: dict[str, Any], describe: Callable[[dict[str, Any]], str]) -> None:

@@ -1,6 +1,7 @@
 """What the two ends need of a transport, and how one is chosen."""
 
 import importlib
+import os
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Protocol, TypeAlias
 
@@ -63,5 +64,5 @@ def listen(address: Address, scanner: Scanner, allow: Iterable[str] = ()) -> Lis
     try:
         listener: Listener = _module(address).Listener(address, scanner, allowed)
     except OSError as error:
-        raise InputError(f"cannot listen on {address}: {error.strerror or error}") from error
+        raise InputError(f"cannot listen on {address}: {os.strerror(error.errno) if error.errno else error}") from error
     return listener

@@ -1,9 +1,17 @@
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from hil.cli.options import Output, link_options, logs_argument, output_options, scenario_argument
+from hil.cli.options import (
+    Output,
+    checkpoint_option,
+    link_options,
+    logs_argument,
+    output_options,
+    resume_option,
+    scenario_argument,
+)
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -13,15 +21,15 @@ if TYPE_CHECKING:
 @scenario_argument
 @logs_argument
 @link_options(default="direct")
+@resume_option
+@checkpoint_option
 @output_options
-def command(scenario: "Scenario", logs: tuple[Path, ...], link: str, output: Output) -> None:
+def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output, **route: Any) -> None:
     """Put recorded sensor logs through the flight computer."""
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from hil.cli.flying import fly_and_show
-    from hil.outputs import keep_inputs
     from hil.runner import Route
 
-    keep_inputs(logs, output.path)
     source = LogSource(read_logs(logs, scenario), scenario)
-    fly_and_show(scenario, lambda _: source, Route(link), output, logs)
+    fly_and_show(scenario, lambda _: source, Route(**route), output, logs)
