@@ -16,8 +16,8 @@ from ground.files.cells import BadCell, Parser, Spelling, texts
 from ground.files.header import COMMENT, MAX_PREAMBLE, SPACES, Header, column_key, find_header, likeliest_names, split
 from ground.files.text import read_lines
 
-# Cells are held as text only this many at a time, so memory goes with the numbers and not with the file.
-_CELLS_AT_ONCE = 200_000
+# Cells are held as text only a cacheful at a time. The first piece is larger, to show how numbers are spelt.
+_CELLS_AT_FIRST, _CELLS_AT_ONCE = 50_000, 4_000
 _RULE = re.compile(r"[-=+:|\s]+")
 
 
@@ -174,8 +174,9 @@ def _parse(rows: _Rows, parsers: Mapping[str, tuple[int, Parser]]) -> tuple[dict
     spelling = Spelling(rows.header.delimiter)
     parts = {name: [parse((), spelling)] for name, (_, parse) in parsers.items()}
     lines = [np.zeros(0, np.int64)]
-    remaining = iter(rows)
-    while chunk := list(itertools.islice(remaining, 1 + _CELLS_AT_ONCE // len(rows.header.names))):
+    remaining, at_once = iter(rows), _CELLS_AT_FIRST
+    while chunk := list(itertools.islice(remaining, 1 + at_once // len(rows.header.names))):
+        at_once = _CELLS_AT_ONCE
         lines.append(np.array([number for number, _ in chunk]))
         cells = {name: [row[place] for _, row in chunk] for name, (place, _) in parsers.items()}
         spelling.learn(cells[name] for name, (_, parse) in parsers.items() if parse is not texts)

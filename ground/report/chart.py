@@ -23,10 +23,10 @@ class Chart:
         self._legend: list[str] = []
 
     def _across(self, x: Array) -> Array:
-        return self._left + self._x.share(x) * (self._width - self._left - _RIGHT)
+        return np.asarray(self._left + self._x.share(x) * (self._width - self._left - _RIGHT))
 
     def _down(self, y: Array) -> Array:
-        return _TOP + (1 - self._y.share(y)) * (self._height - _TOP - _BOTTOM)
+        return np.asarray(_TOP + (1 - self._y.share(y)) * (self._height - _TOP - _BOTTOM))
 
     def _points(self, x: Array, y: Array) -> list[str]:
         return [f"{a:.1f} {b:.1f}" for a, b in zip(self._across(x).tolist(), self._down(y).tolist(), strict=True)]

@@ -126,7 +126,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 
 
 def test_what_is_passed_over_is_reported_and_lines_stay_true(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_CELLS_AT_ONCE", 1)
+    monkeypatch.setattr(delimited, "_CELLS_AT_FIRST", 1)
     table = read("Title\nt,Mode\n1,a\n\n# later\nt,Mode\n2,b\n")
     assert table.lines.tolist() == [3, 7]
     assert table.unused == ("Mode",)
