@@ -89,6 +89,8 @@ def _nominal(document: Document, key: str) -> Any:
 def _turned(q: Any, sigma: Any, random: np.random.Generator) -> Array:
     from scipy.spatial.transform import Rotation
 
+    if np.shape(q) != (4,):
+        raise ValueError("rotation is for a key that holds a quaternion")
     return np.asarray((Rotation.from_quat(q) * Rotation.from_rotvec(random.normal(0, sigma, 3))).as_quat())
 
 
@@ -109,12 +111,12 @@ def _draw(dispersion: Dispersion, nominal: Any, random: np.random.Generator) -> 
         raise ValueError("the scenario gives this key no number to centre on: add mean")
     if dispersion.rotation is not None:
         return _turned(mean, dispersion.rotation, random).tolist()
-    sigma = dispersion.sigma if dispersion.relative is None else np.abs(mean) * dispersion.relative
+    sigma: Any = dispersion.sigma if dispersion.relative is None else np.abs(mean) * dispersion.relative
     parts = np.broadcast(mean, sigma, low, high)
-    return np.reshape([_cut_normal(*map(float, part), share=random.random()) for part in parts], parts.shape).tolist()
+    return np.reshape([_cut_normal(random.random(), *map(float, part)) for part in parts], parts.shape).tolist()
 
 
-def _cut_normal(mean: float, sigma: float, low: float, high: float, share: float) -> float:
+def _cut_normal(share: float, mean: float, sigma: float, low: float, high: float) -> float:
     if sigma > 0:
         normal = NormalDist(mean, sigma)
         share = normal.cdf(low) + share * (normal.cdf(high) - normal.cdf(low))

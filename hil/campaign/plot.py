@@ -43,13 +43,13 @@ def campaign_figure(summary: dict[str, Any], histories: Sequence[History]) -> "F
     unit, unit_name = angle_unit(min((spread["median"] for spread in spreads if spread), default=1.0))
     shares = (1, 1, 0.2 + 0.1 * len(points))
     figure, (errors, nees, runs) = new_figure(3, height=min(2.6 * sum(shares) / 3, 30), height_ratios=shares)
-    drawn = [(past, *rest) for past, *rest in zip(histories, COLOURS, names, strict=False) if len(past.t)]
+    drawn = [shown for shown in zip(histories, COLOURS, names, strict=False) if len(shown[0].t)]
     for past, colour, name in drawn:
         _draw_history(errors, nees, past, unit, colour, name, len(points) == 1)
     if drawn:
         errors.legend(loc="upper right", fontsize="small")
         errors.set_yscale("log")
-    for i, past in enumerate({past.states[-1]: past for past, *_ in drawn if np.isfinite(past.nees[-1])}.values()):
+    for i, past in enumerate({past.states[-1]: past for past, _, _ in drawn if np.isfinite(past.nees[-1])}.values()):
         bounds = None if i else f"{CONFIDENCE:.0%} chi-square bounds"
         nees.fill_between(past.t, *past.bounds, color=COLOURS[-1], alpha=0.2, linewidth=0, label=bounds)
         nees.legend(loc="upper right", fontsize="small")

@@ -46,8 +46,7 @@ class _Workers:
         self.processes: dict[Connection, Any] = {}
 
     def start(self) -> Connection:
-        ours: Connection
-        ours, theirs = self._context.Pipe()
+        ours, theirs = multiprocessing.Pipe()
         process = self._context.Process(target=_serve, args=(theirs, [*self.processes, ours] * _FORKS), daemon=True)
         process.start()
         theirs.close()

@@ -53,7 +53,7 @@ class Results:
         for outcome in sorted(outcomes, key=lambda outcome: outcome.seed):
             self._outcomes[outcome.point].append(outcome)
         self.histories = [history(outcomes) for outcomes in self._outcomes]
-        points = [
+        points: list[dict[str, Any]] = [
             {"settings": point.settings, "estimator": scenario.flight.estimator}
             | summarise(outcomes, past, scenario.score.start, partial(_command, arguments, point.settings))
             for point, scenario, outcomes, past in zip(

@@ -15,6 +15,7 @@ Seconds = Annotated[float, msgspec.Meta(ge=0)]
 
 NOISE_FLOOR: Final = 100e-9
 """Seconds. A smaller change is within the jitter of the clock's readings."""
+_GREATEST_SLOWDOWN: Final = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Baseline:
     scenario: str
     frames: int
     host: dict[str, Any]
+    reference_time: Seconds
     frame: _Row
     tasks: dict[str, _Row]
     status: str = "complete"
@@ -58,8 +60,12 @@ def read_baseline(path: Path, scenario: str) -> Baseline:
 
 
 def compare(summary: dict[str, Any], baseline: Baseline, tolerance: float) -> dict[str, Any]:
-    """A regression is a time longer than the baseline's by both `tolerance` (a share of it) and the noise floor."""
+    """A regression is a time longer than the baseline's by both `tolerance` (a share of it) and the noise floor.
+
+    If the host itself is slower now, at a fixed computation, the baseline's times are first stretched to match.
+    """
     now = msgspec.convert(summary, Baseline)
+    slowdown = min(max(now.reference_time / (baseline.reference_time or math.inf), 1.0), _GREATEST_SLOWDOWN)
     changes = []
     pairs = [
         (None, now.frame, baseline.frame),
@@ -69,7 +75,7 @@ def compare(summary: dict[str, Any], baseline: Baseline, tolerance: float) -> di
         if new.repeatable and old.repeatable:
             for statistic, time in vars(new.repeatable).items():
                 before = getattr(old.repeatable, statistic)
-                slower = time - before > max(tolerance * before, NOISE_FLOOR)
+                slower = time - slowdown * before > max(tolerance * slowdown * before, NOISE_FLOOR)
                 change = {"task": task, "statistic": statistic, "baseline": before, "now": time}
                 changes.append(change | {"ratio": time / before if before else math.inf, "regression": slower})
     ran = [{name for name, row in result.tasks.items() if row.repeatable} for result in (now, baseline)]
@@ -80,6 +86,7 @@ def compare(summary: dict[str, Any], baseline: Baseline, tolerance: float) -> di
     }
     return {
         "tolerance": tolerance,
+        "host_slowdown": slowdown,
         "regressions": sum(bool(change["regression"]) for change in changes),
         "changes": changes,
         "notes": [text for text, found in doubts.items() if found],

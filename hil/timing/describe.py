@@ -69,7 +69,8 @@ def _schedule(summary: Summary, width: int) -> Iterator[str]:
 
 def _comparison(comparison: Summary) -> Iterator[str]:
     verdict = f"{comparison['regressions']} regressions" if comparison["regressions"] else "no regression"
-    yield f"Against the baseline, with a tolerance of {comparison['tolerance']:.0%}: {verdict}"
+    allowed = f"{comparison['tolerance']:.0%}, and x{comparison['host_slowdown']:.2f} for the host's own speed"
+    yield f"Against the baseline, allowing {allowed}: {verdict}"
     for change in comparison["changes"]:
         if change["regression"] or change["task"] is None:
             times = f"{format_time(change['baseline'])} to {format_time(change['now'])}"

@@ -134,6 +134,7 @@ class Profile:
             "host": {"processor": _processor(), "bounds_check": os.environ.get("NUMBA_BOUNDSCHECK") == "1"},
             "repeats": self._repeats,
             "clock_cost": float(np.median(self._stopwatch.clock_costs or [0])) / NANOSECONDS,
+            "reference_time": float(np.median(self._stopwatch.references or [0])) / NANOSECONDS,
             "major_frame": self._load.flight.major_frame,
             "tasks": {
                 name: {"period": slots[name].schedule.period, "offset": slots[name].schedule.offset, **self._row(row)}

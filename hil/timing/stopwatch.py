@@ -12,6 +12,7 @@ import numpy as np
 from flightsw.computer import FlightComputer, internals, run_uplink
 from flightsw.executive import read_clock
 from flightsw.jit import INTERPRETED, entry
+from flightsw.kernels.linalg import matrix_product
 from flightsw.load import Load
 from flightsw.protocol.packets import DONE, TICK
 from flightsw.records import Array
@@ -20,6 +21,8 @@ from ground.packets import index_packets, read_only_bytes
 from hil.durations import start_clock
 
 _CLOCK_READINGS: Final = 2001
+_REFERENCE_RUNS: Final = 200
+_REFERENCE_SIZE: Final = 12
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,14 @@ def _read_clock_often(probe: Array, readings: Array) -> None:
 
 
 @entry
+def _time_reference(probe: Array, result: Array, matrix: Array, ns: Array) -> None:
+    for i in range(len(ns)):
+        began = read_clock(probe[0])
+        matrix_product(result, matrix, matrix)
+        ns[i] = read_clock(probe[0]) - began
+
+
+@entry
 def _lap(buses: Array, wiring: Array, probes: Array, data: Array, starts: Array, stops: Array, ns: Array) -> None:
     probe, tasks = probes[0], ns.shape[1] - 1
     for k in range(len(starts)):
@@ -49,7 +60,10 @@ def _lap(buses: Array, wiring: Array, probes: Array, data: Array, starts: Array,
 
 
 class Stopwatch:
-    """Give it all of a run's traffic, in order. `clock_costs` has what a reading of the clock cost at each piece."""
+    """Give it all of a run's traffic, in order.
+
+    For each piece, `clock_costs` has the ns of a reading of the clock, and `references` those of a fixed computation.
+    """
 
     def __init__(self, load: Load, repeats: int) -> None:
         if INTERPRETED:
@@ -61,6 +75,7 @@ class Stopwatch:
         if not self._probe[0].clock:
             raise RunError("this system has no clock_gettime, so nothing can be timed")
         self.clock_costs: list[float] = []
+        self.references: list[float] = []
 
     def _clock_cost(self) -> float:
         """The mean without interruptions. A median would be 0 on a clock that ticks more slowly than it is read."""
@@ -69,6 +84,12 @@ class Stopwatch:
         steps = np.diff(readings)
         return float(steps[steps <= np.percentile(steps, 99)].mean())
 
+    def _reference(self) -> float:
+        result, matrix = np.ones((2, _REFERENCE_SIZE, _REFERENCE_SIZE))
+        ns = np.empty(_REFERENCE_RUNS, np.int64)
+        _time_reference(self._probe, result, matrix, ns)
+        return float(np.median(ns))
+
     def time(self, traffic: bytes, frames: Array) -> Laps:
         """`frames` are the numbers of the frames in `traffic`."""
         data = read_only_bytes(traffic)
@@ -76,7 +97,7 @@ class Stopwatch:
         ends = places + sizes
         starts, stops = np.append(0, ends[apids == DONE.apid][:-1]), ends[apids == TICK.apid]
         ns = np.zeros((self._repeats, len(frames), self._rows), np.int64)
-        before, costs = self._computer.arena.copy(), []
+        before, costs, references = self._computer.arena.copy(), [], []
         # The first pass of all is flown twice, because it pays for loading the code.
         for repeat in [0] * (not self.clock_costs) + list(range(self._repeats)):
             # The whole frame has a pass of its own, with no clock readings inside it.
@@ -85,5 +106,7 @@ class Stopwatch:
                 self._probe["each_task"] = each_task
                 _lap(*self._internals, data, starts, stops, ns[repeat])
             costs.append(self._clock_cost())
+            references.append(self._reference())
         self.clock_costs.append(min(costs))
+        self.references.append(float(np.median(references)))
         return Laps(frames, np.where(ns < 0, -1, np.maximum(ns - round(min(costs)), 0)))

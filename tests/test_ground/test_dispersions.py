@@ -71,7 +71,7 @@ def test_a_resolved_scenario_gives_the_same_draws_again():
         ("truth.theta", {"low": 1}, "give sigma or relative"),
         ("truth.theta", {"low": 2, "high": 1}, "low must not be above high"),
         ("truth.theta", {"sigma": [1, 2], "mean": [1, 2, 3]}, "differ in length"),
-        ("truth.theta", {"rotation": 0.1}, "dispersions.truth.theta"),
+        ("truth.theta", {"rotation": 0.1}, "holds a quaternion"),
         ("truth.theta", 3, "must be a table"),
         ("truth.theta_deg", {"sigma": 1}, "the unit goes inside"),
         ("truth.theta.x", {"sigma": 1}, "has no 'x' there"),

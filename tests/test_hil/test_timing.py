@@ -99,6 +99,13 @@ def test_a_regression_exceeds_the_tolerance_and_the_noise_floor(summary, tmp_pat
     )
 
 
+@pytest.mark.parametrize(("host", "code", "regressed"), [(1.8, 2.0, False), (0.5, 1.4, False), (10.0, 10.0, True)])
+def test_a_slower_host_is_allowed_for_within_reason(summary, tmp_path, host, code, regressed):
+    (tmp_path / "summary.json").write_text(json.dumps(with_times(summary, 1e-6) | {"reference_time": 1e-6}))
+    now = with_times(summary, code * 1e-6) | {"reference_time": host * 1e-6}
+    assert bool(compare(now, read_baseline(tmp_path, "lst"), 0.5)["regressions"]) is regressed
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [({"scenario": "trmm"}, "timing of trmm"), ({"frame": 3}, "not a result"), ({"format": 99}, "has format 99")],
