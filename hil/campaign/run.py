@@ -19,7 +19,7 @@ _LOADING = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
-    """`errors`, `nees` and the kinds of `events` are from the run's summary. `trace` is its `Trace`'s shift and rows."""
+    """`errors`, `nees` and the kinds of `events` are from its summary. `trace` is a `Trace`'s shift and rows."""
 
     point: int
     seed: int

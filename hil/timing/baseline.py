@@ -73,8 +73,9 @@ def compare(summary: dict[str, Any], baseline: Baseline, tolerance: float) -> di
     ]
     for task, new, old in pairs:
         if new.repeatable and old.repeatable:
-            for statistic, time in vars(new.repeatable).items():
-                before = getattr(old.repeatable, statistic)
+            # A short task's worst time is mostly that of a cache miss, and would raise false alarms.
+            for statistic in ("median", "mean") if task else ("median", "mean", "worst"):
+                before, time = getattr(old.repeatable, statistic), getattr(new.repeatable, statistic)
                 slower = time - slowdown * before > max(tolerance * slowdown * before, NOISE_FLOOR)
                 change = {"task": task, "statistic": statistic, "baseline": before, "now": time}
                 changes.append(change | {"ratio": time / before if before else math.inf, "regression": slower})
