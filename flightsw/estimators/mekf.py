@@ -149,6 +149,7 @@ def build(options: Options, vehicle: Vehicle) -> Task:
         gate=options.gate,
         max_refused=options.max_refused,
         use_gyro=gyro is not None,
+        carries_root=searches,
         noise=body_axis_variance(gyro) if gyro else np.zeros(3),
         rate_sigma=options.rate_sigma,
         walk=gyro.bias_walk if gyro else options.rate_walk,

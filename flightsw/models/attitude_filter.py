@@ -7,7 +7,7 @@ from flightsw.bus import SOLUTION, note_innovation, report_reading, sensor_of
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import all_finite, store
 from flightsw.kernels.multiplicative import MEKF_SCRATCH, mekf_predict, mekf_update
-from flightsw.kernels.quaternion import normalise, turn
+from flightsw.kernels.quaternion import from_rotation_vector, normalise, rotate_back, turn
 from flightsw.kernels.ring import ring_waiting
 from flightsw.kernels.status import OK
 from flightsw.kernels.vector import add, scale, vector
@@ -76,12 +76,25 @@ def apply_correction(solution: Record, correction: Array, use_gyro: bool) -> Non
 
 
 @entry
+def carry_root(root: Array, correction: Array) -> None:
+    """Keep the attitude's uncertainty fixed in inertial axes, as the reference vectors are, through a correction.
+
+    Otherwise a wide uncertainty about one vector slips off it, and the next reading seems to measure that turn.
+    """
+    turned = from_rotation_vector(correction)
+    for j in range(6):
+        root[0, j], root[1, j], root[2, j] = rotate_back(turned, (root[0, j], root[1, j], root[2, j]))
+
+
+@entry
 def correct(bus: Record, state: Record, settings: Record) -> int:
     """Returns OK; or GATED or NOT_FINITE, with nothing changed."""
     seen, scratch = state.measurement, state.scratch
     status = mekf_update(state.root, seen.rows, seen.residual, seen.variance, settings.gate, scratch)
     if status == OK:
         apply_correction(bus.solution, scratch.correction, settings.use_gyro)
+        if settings.carries_root:
+            carry_root(state.root, scratch.correction)
     return status
 
 

@@ -11,11 +11,10 @@ from typing import Final
 from flightsw.bus import SOLUTION
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import clamp, inner, matrix_vector, store_matrix
-from flightsw.kernels.quaternion import from_rotation_vector, rotate_back, rotation_between
+from flightsw.kernels.quaternion import rotation_between
 from flightsw.kernels.square_root import pack_covariance
-from flightsw.kernels.status import OK
 from flightsw.kernels.vector import dot, unit
-from flightsw.models.attitude_filter import apply_correction, correct, measure, predict, report
+from flightsw.models.attitude_filter import apply_correction, carry_root, correct, measure, predict, report
 from flightsw.records import Array, Record, record
 
 HYPOTHESES: Final = 12
@@ -94,17 +93,9 @@ def begin_search(bus: Record, state: Record, bank: Record, settings: Record) -> 
             bank.moved[i] = sigmas * bank.shift[i]
         _keep(bus, state, bank.held[k])
         apply_correction(bank.held[k].solution, bank.moved, settings.use_gyro)
-        _carry_root(bank.held[k].root, bank.moved)
+        carry_root(bank.held[k].root, bank.moved)
         bank.held[k].cost = sigmas * sigmas
     bank.count = HYPOTHESES
-
-
-@entry
-def _carry_root(root: Array, correction: Array) -> None:
-    """Keep the attitude's uncertainty fixed in inertial axes, as the reference vectors are, through a correction."""
-    turned = from_rotation_vector(correction)
-    for j in range(6):
-        root[0, j], root[1, j], root[2, j] = rotate_back(turned, (root[0, j], root[1, j], root[2, j]))
 
 
 @kernel
@@ -145,8 +136,6 @@ def search_with(bus: Record, state: Record, bank: Record, settings: Record, read
             measure(bus, state, reading)
             _allow_for_curvature(state)
             status = correct(bus, state, settings)
-            if status == OK:
-                _carry_root(state.root, scratch.correction)
             spread = scratch.variance[0] * scratch.variance[1] * scratch.variance[2]
             bank.held[k].cost += min(scratch.square, settings.gate * settings.gate) + math.log(spread)
             if k == 0:

@@ -60,11 +60,11 @@ WATCH = record(
     quantised="u1",
     contradictions="i8",
 )
-"""Since the gyro was last heard there have been `others` readings, the first at `silent_ns`. `least_step` is a square."""
+"""Since the gyro was heard there have been `others` readings, over `silence` seconds. `least_step` is a square."""
 STATE = record(
     watch=WATCH, time_ns="i8", previous=SOLUTION, trusted=SOLUTION, failed="u1", displaced="u1", lively_ns="i8"
 )
-"""`trusted` is the solution from before the gyro's present reading first came."""
+"""`trusted` is the solution from before the gyro's present reading first came. `failed` is a Reason, or 0."""
 
 
 @kernel
@@ -126,7 +126,7 @@ def _fault(watch: Record, settings: Record) -> Reason:
 @entry
 def _fall_back(bus: Record, state: Record, settings: Record, reason: Reason) -> None:
     raise_event(bus, Event.GYRO_FAILED, reason, float(settings.sensor))
-    state.failed, state.displaced = 1, bus.wanted
+    state.failed, state.displaced, state.lively_ns = reason.value, bus.wanted, bus.time_ns
     # What the estimator made of the bad readings is thrown away. The fallback's own prediction
     # then widens the covariance for the time lost.
     bus.solution = state.trusted
@@ -136,7 +136,14 @@ def _fall_back(bus: Record, state: Record, settings: Record, reason: Reason) -> 
 
 
 @entry
-def _recover(bus: Record, state: Record) -> None:
+def _await_recovery(bus: Record, state: Record, settings: Record, fault: Reason) -> None:
+    """A silent gyro must keep speaking, and a frozen one keep changing."""
+    watch = state.watch
+    sign_ns = watch.heard_ns if state.failed == Reason.SILENT.value else watch.changed_ns
+    if fault != Reason.NONE or seconds(bus.time_ns - sign_ns) > max(settings.stuck_after, 2.0 * watch.interval):
+        state.lively_ns = bus.time_ns
+    if not seconds(sign_ns - state.lively_ns) >= settings.recover_after:
+        return
     state.failed = 0
     # If the ground has chosen another estimator meanwhile, its choice stands.
     if bus.wanted == delegate_of(bus, bus.running):
@@ -156,16 +163,10 @@ def step(bus: Record, state: Record, settings: Record) -> int:
     state.time_ns = bus.time_ns
     _listen(bus, state)
     fault = _fault(watch, settings)
-    if not state.failed:
-        if fault != Reason.NONE:
-            _fall_back(bus, state, settings, fault)
-            state.lively_ns = bus.time_ns
-    elif fault != Reason.NONE or seconds(bus.time_ns - watch.changed_ns) > max(
-        settings.stuck_after, 2.0 * watch.interval
-    ):
-        state.lively_ns = bus.time_ns
-    elif seconds(watch.changed_ns - state.lively_ns) >= settings.recover_after:
-        _recover(bus, state)
+    if state.failed:
+        _await_recovery(bus, state, settings, fault)
+    elif fault != Reason.NONE:
+        _fall_back(bus, state, settings, fault)
     state.previous = bus.solution
     return OK
 

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from flightsw.records import Array
 from flightsw.sensors import Gyro, MountedSensor, VectorSensor
 from ground.readings import Channel
-from ground.truth.orbit_options import Head, SensorTruth
+from ground.truth.orbit import Head, SensorTruth
 
 
 @dataclass(frozen=True)

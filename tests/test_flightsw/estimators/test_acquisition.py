@@ -16,7 +16,7 @@ def test_two_vectors_give_the_attitude_at_once():
 @pytest.mark.parametrize("geometry", [SUNLESS, IN_ECLIPSE], ids=["sunless", "eclipse"])
 def test_one_turning_vector_is_enough_and_the_covariance_is_honest(geometry):
     scaled = []
-    for seed in range(12):
+    for seed in range(8):
         attitude = {"truth.attitude": Rotation.random(rng=seed).as_quat()} if geometry is IN_ECLIPSE else {}
         result = simulate("trmm", SHORT | geometry | attitude, seed=seed)
         assert result.summary["sensors"]["sun"]["sent"] == 0

@@ -20,7 +20,7 @@ def test_the_independent_sampex_log_from_no_attitude(data):
 
 
 def test_the_laboratory_imu(data):
-    assert logged_error_deg(EXAMPLES / "imu.toml", data / "broad", 0) < 1.6
+    assert logged_error_deg(EXAMPLES / "imu.toml", data / "broad", 0) < 1.38
 
 
 def test_sentinel2a_agrees_with_the_missions_own_solution(data):

@@ -39,9 +39,10 @@ def test_a_gyro_that_is_dead_from_the_start_is_contradicted():
     assert error_deg(result) < 0.5
 
 
-def test_a_gyro_that_recovers_is_used_again():
-    result = simulate("trmm", SHORT | fault("zero", 200, stop=400))
-    assert events(result, "mode_changed")[1:] == [(210, "stuck"), (459, "recovered")]
+@pytest.mark.parametrize(("kind", "reason"), [("zero", "stuck"), ("dropout", "silent")])
+def test_a_gyro_that_recovers_is_used_again(kind, reason):
+    result = simulate("trmm", SHORT | fault(kind, 200, stop=400))
+    assert events(result, "mode_changed")[1:] == [(210, reason), (459, "recovered")]
     assert error_deg(result) < 0.02
 
 
