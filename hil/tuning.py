@@ -59,7 +59,7 @@ class PooledResiduals:
 
 
 def _symmetric(packed: Array) -> Array:
-    return packed[np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])]
+    return np.take(packed, [[0, 1, 3], [1, 2, 4], [3, 4, 5]])
 
 
 def _statistics(sums: dict[str, Any]) -> dict[str, Any]:

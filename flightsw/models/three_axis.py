@@ -41,7 +41,9 @@ def covariance_field(states: int) -> Field:
 
 
 def check_observable(vehicle: Vehicle) -> None:
-    if not (vehicle.sensors_of(sensors.VectorSensor) or vehicle.sensors_of(sensors.AttitudeSensor)):
+    if not any(
+        isinstance(sensor, sensors.VectorSensor | sensors.AttitudeSensor) for sensor in vehicle.sensors.values()
+    ):
         raise LoadError("it needs a vector sensor or an attitude sensor")
 
 

@@ -33,7 +33,7 @@ class PeriodicSupport:
     def _due(self, ticks_ns: Array) -> Array:
         intervals = np.append(self._last_interval, ticks_ns // self._interval_ns)
         self._last_interval = intervals[-1]
-        return ticks_ns[intervals[1:] != intervals[:-1]]
+        return np.compress(intervals[1:] != intervals[:-1], ticks_ns)
 
     def _environment(self) -> "Environment":
         # Imported late, because a log that carries its own references needs none of it.
