@@ -43,7 +43,7 @@ class Case:
         return self.world.findings()["true_mounts"]
 
     def align(self, method=None):
-        return align(self.scenario.sensors, self.channels, self.scenario.align, method)
+        return align(self.scenario, self.channels, method)
 
     def summary(self, method=None):
         return summarise(self.align(method))

@@ -23,7 +23,6 @@ from flightsw.kernels.quaternion import (
     quaternion,
     rate_jacobian,
     to_rotation_vector,
-    turn,
 )
 from flightsw.kernels.ring import ring_take
 from flightsw.kernels.status import OK
@@ -35,6 +34,7 @@ from flightsw.kernels.two_stage import (
     two_stage_update,
 )
 from flightsw.kernels.vector import norm, scale
+from flightsw.models.attitude_filter import apply_correction, publish_estimate
 from flightsw.models.three_axis import (
     ATTITUDE_ERRORS,
     ATTITUDE_FIELD,
@@ -44,11 +44,11 @@ from flightsw.models.three_axis import (
     advance,
     attitude_at,
     body_axis_variance,
+    check_observable,
     covariance_field,
     held_rate_noise,
     linearise,
     observes_attitude,
-    publish_attitude,
     reading_is_ready,
     reading_quota,
 )
@@ -154,10 +154,7 @@ def _predict(bus: Record, state: Record, settings: Record, time_ns: int) -> None
 @kernel
 def _relinearise(solution: Record, state: Record) -> None:
     x, z = state.stages.x, state.stages.z
-    store(solution.q, normalise(turn(solution.q, x)))
-    for i in range(3):
-        solution.bias[i] += x[3 + i]
-        solution.rate[i] -= x[3 + i]
+    apply_correction(solution, x, True)
     for i in range(shape(state.sensors)[0]):
         mount = state.sensors[i].mount
         store(mount, normalise(compose(from_rotation_vector((z[3 * i], z[3 * i + 1], z[3 * i + 2])), mount)))
@@ -240,12 +237,7 @@ def _publish(bus: Record, state: Record, settings: Record) -> bool:
         moved = to_rotation_vector(compose(quaternion(state.sensors[i].mount), conjugate(settings.mounts[i])))
         for axis in range(3):
             out.misalignments[3 * i + axis] = moved[axis]
-    if not (all_finite(out.covariance) and all_finite(out.misalignments) and all_finite(bus.solution.q)):
-        return False
-    store(bus.solution.covariance, out.covariance)
-    store(out.bias, bus.solution.bias)
-    publish_attitude(bus, out)
-    return True
+    return all_finite(out.misalignments) and publish_estimate(bus, state)
 
 
 @entry
@@ -270,10 +262,9 @@ def step(bus: Record, state: Record, settings: Record) -> int:
 
 
 def build(options: Options, vehicle: Vehicle) -> Task:
+    check_observable(vehicle)
     _, gyro = vehicle.only(Gyro)
     aligned = {name: s for name, s in vehicle.sensors.items() if isinstance(s, VectorSensor | AttitudeSensor)}
-    if not aligned:
-        raise LoadError("it needs a vector sensor or an attitude sensor")
     fields = [
         Field(f"{name.replace('-', '_')}_misalignment", count=3, unit="rad", doc=f"turn of {name}'s mount, body axes")
         for name in aligned

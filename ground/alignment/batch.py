@@ -23,6 +23,8 @@ _STILL_WINDOW = 1e-3
 _BLIND = 1e-12
 # Frames with less than this share of the usual information on their worst axis take no part in the gyro's bias.
 _WEAK = 0.01
+# A turn within a frame of more than this, in rad, does show how the sensors sit on the gyro.
+_TELLING_TURN = 0.1
 
 
 def frame_numbers(sightings: Sightings, linked: Array, window: float, still_window: float) -> Array:
@@ -99,13 +101,14 @@ class BatchFit:
         inverse = axes * np.divide(1, strengths, out=np.zeros_like(strengths), where=seen)[:, None] @ axes.mT
         absorbed = inverse @ self._by_frame(by_attitude.mT @ both)
         self._projected = both - by_attitude @ absorbed[frame]
-        self._hide_common_rotation()
+        if not (self._gyro and turns.magnitude().max() > _TELLING_TURN):
+            self._hide_common_rotation()
         self._attitudes = attitudes * Rotation.from_rotvec(absorbed[:, :, -1])
         self._weakest, self._sharpness = strengths[:, 0] * seen[:, 0], np.linalg.norm(rows.attitude, axis=(1, 2))
         residual = self._projected[:, :, -1]
         square = self._by_frame(np.square(residual).sum(axis=1))
         freedom = self._by_frame(sightings.freedom) - seen.sum(axis=1)
-        return Misfit(square[frame], freedom[frame], np.zeros(len(frame), int), residual * rows.sigma)
+        return Misfit(square[frame], freedom[frame], frame, residual * rows.sigma)
 
     def _hide_common_rotation(self) -> None:
         """Let the carrying turn with one sensor's mount, or its small errors would seem to reveal that rotation."""

@@ -10,12 +10,12 @@ from flightsw.records import Array
 class Misfit:
     """For each sighting: a chi-square, its degrees of freedom, and its `residual` (n, 3) in the sensor's units.
 
-    Sightings of one `group` are judged against their common scatter. With no freedom, a sighting tells nothing.
+    Sightings of one `frame` stand or fall together. With no freedom, a sighting tells nothing.
     """
 
     square: Array
     freedom: Array
-    group: Array
+    frame: Array
     residual: Array
 
 

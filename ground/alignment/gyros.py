@@ -18,6 +18,8 @@ from ground.readings import Channel
 # An interval this much longer than its neighbours has lost a reading.
 _GAP_RATIO = 1.5
 _NEIGHBOURS = 9
+# A reading that leaves its neighbours by this many of the usual changes is a glitch. If it was real, little is lost.
+_SPIKE_RATIO = 10.0
 
 
 @dataclass(frozen=True)
@@ -46,19 +48,26 @@ def _accumulate(turns: Array, attitudes: Array) -> None:
 
 
 class Rates:
-    """Mean rates in a sensor's own axes, each over the interval that ends at its time. There must be two."""
+    """Mean rates in a sensor's own axes, each over the interval that ends at its time. There must be two.
 
-    def __init__(self, channel: Channel) -> None:
-        self._values = channel.values
+    Nothing is carried across a `gap`: an interval that has lost a reading, or whose reading is a spike.
+    """
+
+    def __init__(self, channel: Channel, angle_walk: float) -> None:
         intervals = np.diff(channel.time_ns)
         usual = median_filter(intervals, _NEIGHBOURS, mode="reflect")
         self._edges_ns = np.append(channel.time_ns[0] - usual[0], channel.time_ns)
-        self._gap = np.append(False, intervals > _GAP_RATIO * usual)
+        steady = median_filter(channel.values, (_NEIGHBOURS, 1), mode="mirror")
+        changes = np.quantile(np.abs(np.diff(channel.values, axis=0)), 0.9, axis=0, method="lower")
+        noise = angle_walk / np.sqrt(np.diff(self._edges_ns)[:, None] / NANOSECONDS)
+        spike = (np.abs(channel.values - steady) > _SPIKE_RATIO * (changes + noise)).any(axis=1)
+        self._values = np.where(spike[:, None], steady, channel.values)
+        self.gap = spike | np.append(False, intervals > _GAP_RATIO * usual)
 
     @classmethod
-    def of_gyro(cls, channel: Channel) -> "Rates | None":
+    def of_gyro(cls, channel: Channel, angle_walk: float = 0.0) -> "Rates | None":
         channel = _once_each(channel[(np.abs(channel.values) < LARGEST_READING).all(axis=1)])
-        return cls(channel) if len(channel) > 1 else None
+        return cls(channel, angle_walk) if len(channel) > 1 else None
 
     @classmethod
     def of_quaternions(cls, channel: Channel) -> "Rates | None":
@@ -91,8 +100,8 @@ class Rates:
 
     def _linked(self, epochs_ns: Array, within: Array) -> Array:
         inside = (self._edges_ns[0] <= epochs_ns) & (epochs_ns <= self._edges_ns[-1])
-        covered = inside & (~self._gap[within] | (epochs_ns == self._edges_ns[within + 1]))
-        gaps_before = np.cumsum(self._gap)[within]
+        covered = inside & (~self.gap[within] | (epochs_ns == self._edges_ns[within + 1]))
+        gaps_before = np.cumsum(self.gap)[within]
         return np.append(False, covered[1:] & covered[:-1] & (np.diff(gaps_before) == 0))
 
 

@@ -10,7 +10,7 @@ from flightsw.records import Array
 from flightsw.sensors import AttitudeSensor, VectorSensor
 from ground.alignment.parameters import SYMMETRIC_BASIS, Parameters
 from ground.errors import InputError
-from ground.readings import Channel, reference_columns
+from ground.readings import Channel
 
 # The flight computer's limits, so that both refuse the same readings.
 _QUATERNION_TOLERANCE = 0.05
@@ -32,18 +32,12 @@ class Rows:
 
 
 def _usable(name: str, sensor: VectorSensor | AttitudeSensor, channel: Channel) -> Channel:
-    """The readings that can be used, each with its reference, and at unit length if only directions count."""
+    """The readings that can be used, at unit length if only directions count."""
     lengths = _lengths(channel.values)
     if isinstance(sensor, AttitudeSensor):
         return Channel(channel.time_ns, channel.values)[np.abs(lengths[:, 0] - 1) <= _QUATERNION_TOLERANCE]
-    references = np.full((len(channel), 3), np.nan) if channel.references is None else channel.references.copy()
-    if isinstance(sensor.reference, tuple):
-        references[np.isnan(references).any(axis=1)] = sensor.reference
-    if np.isnan(references).any(axis=1).all():
-        raise InputError(
-            f"{name} has no reference vectors: give the log the columns {', '.join(reference_columns(name))}, "
-            f"or set sensors.{name}.reference"
-        )
+    references = channel.references
+    assert references is not None
     sizes = _lengths(references)
     scaled = (channel.values / lengths, references / sizes) if sensor.direction else (channel.values, references)
     return Channel(channel.time_ns, *scaled)[np.isfinite(lengths + sizes)[:, 0]]
@@ -58,7 +52,8 @@ def _lengths(vectors: Array) -> Array:
 class Sightings:
     """All sensors' usable readings in time order. Those of one instant share an `epoch`, an index into `epochs_ns`.
 
-    `sensor` is an index into `parameters.sensors`, and `freedom` is how many of the three rows carry noise.
+    Vector sensors' channels must have references. `sensor` is an index into `parameters.sensors`,
+    and `freedom` is how many of the three rows carry noise.
     """
 
     def __init__(self, channels: Mapping[str, Channel], parameters: Parameters) -> None:

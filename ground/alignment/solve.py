@@ -20,6 +20,8 @@ from ground.alignment.sightings import Sightings
 from ground.alignment.trajectory import TrajectoryFit
 from ground.errors import InputError, RunError, unknown
 from ground.readings import Channel
+from ground.scenario import Scenario
+from ground.smoothing.references import with_references
 
 _MOST_PASSES = 60
 # In sigma: a step that ends the iteration, and the largest that is put up with in the last pass.
@@ -54,10 +56,10 @@ class Alignment:
         return self.sightings.parameters
 
 
-def align(
-    sensors: Mapping[str, Sensor], channels: Mapping[str, Channel], settings: AlignSettings, method: str | None = None
-) -> Alignment:
+def align(scenario: Scenario, channels: Mapping[str, Channel], method: str | None = None) -> Alignment:
     """By default the method is "two-stage" if the logs have a gyro, and otherwise "batch"."""
+    sensors, settings = scenario.sensors, scenario.align
+    channels = {name: with_references(scenario, name, channel) for name, channel in channels.items() if channel}
     gyro = _find_gyro(sensors, channels)
     method = method or ("two-stage" if gyro else "batch")
     if method not in METHODS:
@@ -65,7 +67,7 @@ def align(
     if method != "batch" and gyro is None:
         raise InputError(f"the {method} method needs a gyro's readings, and the logs have none: use --method batch")
     if method == "batch" and settings.calibrate_gyro:
-        raise InputError("align.calibrate_gyro needs a gyro's readings, and the method kalman or two-stage")
+        raise InputError("align.calibrate_gyro needs the method kalman or two-stage, and so a gyro's readings")
     parameters = Parameters(sensors, settings, gyro.name if gyro and method != "batch" else None, channels)
     sightings = Sightings(channels, parameters)
     if parameters.reference not in sightings.channels:
@@ -78,7 +80,7 @@ def align(
     logged = {name: len(channels.get(name, ())) for name in parameters.sensors}
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return Alignment(method, settings, sightings, gyro, logged, *_iterate(fit, parameters, settings.gate))
+            return Alignment(method, settings, sightings, gyro, logged, *_iterate(fit, sightings, settings.gate))
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise _no_fit("diverged") from error
 
@@ -89,14 +91,19 @@ def _no_fit(how: str) -> RunError:
 
 def _find_gyro(sensors: Mapping[str, Sensor], channels: Mapping[str, Channel]) -> GyroLog | None:
     for name, sensor in sensors.items():
-        if isinstance(sensor, Gyro) and name in channels and (rates := Rates.of_gyro(channels[name])):
+        if (
+            isinstance(sensor, Gyro)
+            and name in channels
+            and (rates := Rates.of_gyro(channels[name], max(sensor.axis_noise)))
+        ):
             return GyroLog(name, sensor, rates)
     return None
 
 
-def _iterate(fit: Fit, parameters: Parameters, gate: float) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:
+def _iterate(fit: Fit, sightings: Sightings, gate: float) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:
+    parameters = sightings.parameters
     values, mounts = np.zeros(parameters.size), parameters.misalignments
-    used = _within_gate(fit.linearise(values), gate)
+    used = _within_gate(fit.linearise(values), sightings.sensor, gate)
     rejections = np.zeros(len(used), int)
 
     def solve(sigma: Array) -> Gaussian:
@@ -110,7 +117,7 @@ def _iterate(fit: Fit, parameters: Parameters, gate: float) -> tuple[Gaussian, G
         moved = max(float(np.linalg.norm(np.linalg.solve(root, step))), fit.follow(used, taken))
         values = parameters.moved(values, taken)
         misfit = fit.linearise(values)
-        sound = _within_gate(misfit, gate) & (rejections < _MOST_REJECTIONS)
+        sound = _within_gate(misfit, sightings.sensor, gate) & (rejections < _MOST_REJECTIONS)
         if (moved < _SETTLED and np.array_equal(sound, used)) or (passes == _MOST_PASSES and moved < _TOLERATED):
             stated = np.append(parameters.prior_sigma()[mounts], prior.sigma[mounts.stop :])
             return (
@@ -123,11 +130,13 @@ def _iterate(fit: Fit, parameters: Parameters, gate: float) -> tuple[Gaussian, G
             )
         rejections += used & ~sound
         used = sound
-    raise _no_fit(f"did not settle in {_MOST_PASSES} passes")
+    sizes = np.linalg.norm(misfit.residual, axis=1)
+    typical = {n: np.median(sizes[sightings.of(n)]) / max(parameters.sensors[n].axis_noise) for n in sightings.channels}
+    raise _no_fit(f"did not settle in {_MOST_PASSES} passes, and {max(typical, key=typical.__getitem__)} fits worst")
 
 
-def _within_gate(misfit: Misfit, gate: float) -> Array:
-    """The gate is as unlikely as `gate` sigma on one axis, and opens with its group's median scatter.
+def _within_gate(misfit: Misfit, sensor: Array, gate: float) -> Array:
+    """The gate is as unlikely as `gate` sigma on one axis, and opens with its sensor's median scatter.
 
     So it is wide while the fit is still far off, or if the noise was understated, and closes as the fit improves.
     """
@@ -136,7 +145,8 @@ def _within_gate(misfit: Misfit, gate: float) -> Array:
     chance = math.erfc(gate / math.sqrt(2))
     limit = chdtri(possible, chance)[freedom] if chance > 0 else np.full(len(freedom), gate * gate)
     scatter = misfit.square / chdtri(possible, 0.5)[freedom]
-    for group in np.unique(misfit.group[misfit.freedom > 0]):
-        members = (misfit.group == group) & (misfit.freedom > 0)
-        limit[members] *= max(np.median(scatter[members]), 1.0)
-    return np.asarray((misfit.square <= limit) & (misfit.freedom > 0))
+    telling, opening = misfit.freedom > 0, np.ones(misfit.frame[-1] + 1)
+    for index in np.unique(sensor[telling]):
+        mine = telling & (sensor == index)
+        np.maximum.at(opening, misfit.frame[mine], np.median(scatter[mine]))
+    return np.asarray(telling & (misfit.square <= limit * opening[misfit.frame]))

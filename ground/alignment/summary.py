@@ -12,6 +12,7 @@ from flightsw.records import Array
 from ground.alignment.evidence import Evidence
 from ground.alignment.parameters import MOUNTS
 from ground.alignment.solve import Alignment
+from ground.errors import counted
 from ground.tables import Table, join, select, spread
 
 Summary = dict[str, Any]
@@ -118,10 +119,11 @@ def _launch_shock(alignment: Alignment) -> Summary | None:
     mixes = np.eye(len(names)) if _anchored(alignment) else null_space(np.ones((1, len(names)))).T
     basis = np.kron(mixes, np.eye(3)) @ np.vstack([_pick(alignment, name) for name in names])
     evidence = Evidence.of(alignment.as_stated, basis, math.hypot(alignment.settings.shock, prelaunch))
-    samples = int((evidence.left < _UNDETERMINED**2).sum())
+    totals = evidence.best(prelaunch), *evidence.interval(prelaunch, _CHI_SQUARE_95)
+    spreads = np.linalg.svd(basis @ alignment.posterior.root, compute_uv=False)
+    samples = int((spreads < _UNDETERMINED * max(evidence.sigma, totals[0])).sum())
     if not samples:
         return None
-    totals = evidence.best(prelaunch), *evidence.interval(prelaunch, _CHI_SQUARE_95)
     best, low, high = (math.sqrt(max(total**2 - prelaunch**2, 0.0)) for total in totals)
     return {"estimate": best, "low": low, "high": high, "samples": samples}
 
@@ -182,6 +184,8 @@ def _notes(alignment: Alignment, sensors: Summary) -> Iterator[str]:
     for name in read if len(read) == 2 and not _anchored(alignment) else ():
         if name != reference and f"the mount of {name}" in alignment.prior.widened:
             yield f"two sensors cannot show which of them moved: if it was {reference}, set align.reference to {name}"
+    if alignment.gyro and (gaps := int(alignment.gyro.rates.gap.sum())):
+        yield f"{alignment.gyro.name} has {counted(gaps, 'interval')} with a lost or wild reading, across which it was not used"
     poor = []
     for name, counts in sensors.items():
         ratio, used = counts["residual_ratio"], counts["used"]
@@ -190,7 +194,7 @@ def _notes(alignment: Alignment, sensors: Summary) -> Iterator[str]:
         elif ratio > max(_POOR_RATIO, 1 + _POOR_SIGMAS / math.sqrt(used)):
             poor.append(f"{name} ({math.sqrt(ratio):.3g} times)")
         if counts["rejected"] > _MANY_REJECTED * (used + counts["rejected"]):
-            yield f"{counts['rejected']:,} readings of {name} were rejected: did a mount move during the log?"
+            yield f"{counts['rejected'] / (used + counts['rejected']):.0%} of {name}'s readings were rejected: did a mount move?"
     if poor:
         cure = (
             "" if alignment.method == "batch" or alignment.settings.calibrate_gyro else ", or set align.calibrate_gyro"

@@ -67,7 +67,7 @@ class TrajectoryFit:
         strengths, axes = np.linalg.eigh(variance)
         along = (rows.residual[:, None] @ axes)[:, 0]
         square = (along**2 / np.maximum(strengths, 1 - _MOST_LEVERAGE)).sum(axis=1)
-        return Misfit(square, sightings.freedom, sightings.sensor, rows.residual * rows.sigma)
+        return Misfit(square, sightings.freedom, np.arange(len(square)), rows.residual * rows.sigma)
 
     def _linearise_dynamics(self, track: Track) -> tuple[Array, Array, Array, Array]:
         parameters, gyro, count = self._sightings.parameters, self._gyro.sensor, len(track.linked)

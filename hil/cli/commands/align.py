@@ -31,7 +31,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], method: str | None, ou
 
     log = read_logs(logs, scenario)
     folder = output.folder("align", method, scenario.toml(), *logs, files=(_ALIGNED, _RESIDUALS))
-    alignment = align(scenario.sensors, log.channels, scenario.align, method)
+    alignment = align(scenario, log.channels, method)
     summary = {"scenario": scenario.name, **log.findings, **summarise(alignment)}
     summary["notes"] = [*log.findings.get("notes", ()), *summary["notes"]]
     if folder:

@@ -68,6 +68,14 @@ def test_staggered_samples_are_carried_by_the_gyro_whatever_its_bias():
     assert biased == pytest.approx(unbiased, abs=0.05 * ARCSEC)
 
 
+def test_a_sensor_that_is_seldom_read_is_not_taken_for_outliers():
+    case = simulate({"truth.shock": 0, "truth.misalignments.sun_arcsec": [200, 0, 0]})
+    case.channels["sun"] = case.channels["sun"][::10]
+    summary = case.summary("batch")
+    assert summary["sensors"]["sun"]["used"] == 36
+    assert relative_nees(summary, case.true_mounts) < 22.5
+
+
 def test_without_a_gyro_only_simultaneous_readings_are_compared():
     together, apart = simulate(), simulate(STAGGERED)
     del together.channels["gyro"], apart.channels["gyro"]

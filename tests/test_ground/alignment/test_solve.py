@@ -23,6 +23,7 @@ from scipy.stats import multivariate_normal
 import ground
 from ground.logs.reader import read_logs
 from ground.readings import Channel
+from hil.runner import make_world
 
 # The 99.9% points of chi-square.
 CHI_SQUARE_6 = 22.5
@@ -146,6 +147,23 @@ def test_without_slews_it_says_what_is_undetermined():
     assert np.ravel(found["sun relative to st1"]["axes"]) == pytest.approx([0, 0, 1], abs=0.01)
 
 
+def test_a_sensor_that_cannot_be_fitted_is_named():
+    case = simulate({"duration": 300})
+    case.channels["st2"].values[:] = np.random.default_rng(0).normal(size=(30, 3))
+    with pytest.raises(ground.RunError, match="st2 fits worst"):
+        case.align("two-stage")
+
+
+def test_references_come_from_the_onboard_models_if_the_log_has_none():
+    scenario = ground.load_scenario("trmm", {"duration": 3000, "link.batch": 10_000})
+    (segment,) = make_world(scenario).segments()
+    channels = {name: Channel(channel.time_ns, channel.values) for name, channel in segment.channels.items()}
+    wrong = Rotation.from_rotvec([0, DEGREE, 0]).as_quat()
+    spoilt = ground.load_scenario("trmm", {"sensors.mag.mount": wrong, "align.trusted": ["sun"]})
+    summary = Case(spoilt, None, channels).summary()
+    assert Rotation.from_quat(summary["mounts"]["mag"]).magnitude() < 0.05 * DEGREE
+
+
 def test_one_tracker_is_aligned_to_the_gyro():
     case = simulate({"sensors.st2": False, "sensors.sun": False})
     summary = case.summary()
@@ -159,12 +177,16 @@ def test_gaps_bad_values_and_a_silent_sensor_are_survived_and_counted(method):
     gyro = case.channels["gyro"]
     case.channels["gyro"] = gyro[((gyro.time_ns < 1000e9) | (gyro.time_ns > 1500e9)) & (gyro.time_ns != 2005e9)]
     case.channels["st1"].values[[5, 6, 7]] = [[0, 0, 0], [np.nan, 0, 1], [1e300, 0, 0]]
+    case.channels["gyro"].values[[105, 2500]] = [[0.01, 0, 0], [0, 1e20, 0]]
     del case.channels["idle"]
     summary = case.summary(method)
     truth = {name: case.true_mounts[name] for name in ("st1", "st2", "sun")}
     assert nees(mount_errors(summary["mounts"], truth), np.array(summary["covariance"])[:9, :9]) < CHI_SQUARE_9
     assert summary["sensors"]["st1"]["unusable"] == 3
-    assert summary["notes"] == ["no reading of idle could be used, so nothing was learnt about it"]
+    assert summary["notes"] == [
+        "gyro has 4 intervals with a lost or wild reading, across which it was not used",
+        "no reading of idle could be used, so nothing was learnt about it",
+    ]
 
 
 @pytest.mark.parametrize(
