@@ -130,9 +130,14 @@ def _iterate(fit: Fit, sightings: Sightings, gate: float) -> tuple[Gaussian, Gau
             )
         rejections += used & ~sound
         used = sound
-    sizes = np.linalg.norm(misfit.residual, axis=1)
-    typical = {n: np.median(sizes[sightings.of(n)]) / max(parameters.sensors[n].axis_noise) for n in sightings.channels}
-    raise _no_fit(f"did not settle in {_MOST_PASSES} passes, and {max(typical, key=typical.__getitem__)} fits worst")
+    raise _no_fit(f"did not settle in {_MOST_PASSES} passes{_blame(misfit, sightings)}")
+
+
+def _blame(misfit: Misfit, sightings: Sightings) -> str:
+    """A frame shares its misfit among its sensors, so only sightings that were judged alone can point to one."""
+    if misfit.frame[-1] + 1 < len(sightings):
+        return ""
+    return f", and {max(sightings.channels, key=lambda name: np.median(misfit.square[sightings.of(name)]))} fits worst"
 
 
 def _within_gate(misfit: Misfit, sensor: Array, gate: float) -> Array:

@@ -180,26 +180,28 @@ def _loose_axes(alignment: Alignment, what: str, rows: Array) -> Iterator[Summar
 def _notes(alignment: Alignment, sensors: Summary) -> Iterator[str]:
     for what, factor in alignment.prior.widened.items():
         yield f"the data refute the prior on {what}, so it was made {factor:,.1f} times as wide"
-    reference, read = alignment.parameters.reference, list(alignment.sightings.channels)
-    for name in read if len(read) == 2 and not _anchored(alignment) else ():
-        if name != reference and f"the mount of {name}" in alignment.prior.widened:
-            yield f"two sensors cannot show which of them moved: if it was {reference}, set align.reference to {name}"
+    reference = alignment.parameters.reference
+    others = [name for name in alignment.sightings.channels if name != reference]
+    if len(others) == 1 and f"the mount of {others[0]}" in alignment.prior.widened and not _anchored(alignment):
+        yield f"two sensors cannot show which of them moved: if it was {reference}, set align.reference to {others[0]}"
     if alignment.gyro and (gaps := int(alignment.gyro.rates.gap.sum())):
-        yield f"{alignment.gyro.name} has {counted(gaps, 'interval')} with a lost or wild reading, across which it was not used"
+        yield f"{alignment.gyro.name} was not used over {counted(gaps, 'interval')} with a lost or wild reading"
+    yield from _sensor_notes(alignment, sensors)
+
+
+def _sensor_notes(alignment: Alignment, sensors: Summary) -> Iterator[str]:
     poor = []
     for name, counts in sensors.items():
-        ratio, used = counts["residual_ratio"], counts["used"]
+        ratio, used, rejected = counts["residual_ratio"], counts["used"], counts["rejected"]
         if not used:
             yield f"no reading of {name} could be used, so nothing was learnt about it"
         elif ratio > max(_POOR_RATIO, 1 + _POOR_SIGMAS / math.sqrt(used)):
             poor.append(f"{name} ({math.sqrt(ratio):.3g} times)")
-        if counts["rejected"] > _MANY_REJECTED * (used + counts["rejected"]):
-            yield f"{counts['rejected'] / (used + counts['rejected']):.0%} of {name}'s readings were rejected: did a mount move?"
+        if rejected > _MANY_REJECTED * (used + rejected):
+            yield f"{rejected / (used + rejected):.0%} of the readings of {name} were rejected: did a mount move?"
     if poor:
-        cure = (
-            "" if alignment.method == "batch" or alignment.settings.calibrate_gyro else ", or set align.calibrate_gyro"
-        )
+        gyro_is_suspect = alignment.method != "batch" and not alignment.settings.calibrate_gyro
         yield (
             f"residuals exceed the stated noise for {', '.join(poor)}, so the sigmas are too small: "
-            f"check the noise and the time tags{cure}"
+            f"check the noise and the time tags{', or set align.calibrate_gyro' * gyro_is_suspect}"
         )

@@ -184,7 +184,7 @@ def test_gaps_bad_values_and_a_silent_sensor_are_survived_and_counted(method):
     assert nees(mount_errors(summary["mounts"], truth), np.array(summary["covariance"])[:9, :9]) < CHI_SQUARE_9
     assert summary["sensors"]["st1"]["unusable"] == 3
     assert summary["notes"] == [
-        "gyro has 4 intervals with a lost or wild reading, across which it was not used",
+        "gyro was not used over 4 intervals with a lost or wild reading",
         "no reading of idle could be used, so nothing was learnt about it",
     ]
 
