@@ -38,7 +38,7 @@ def frame_numbers(sightings: Sightings, linked: Array, window: float, still_wind
         if begins[-1]:
             began_ns, seen, carried = time_ns, 0, True
         seen |= sensors
-    return np.cumsum(begins) - 1
+    return np.asarray(np.cumsum(begins) - 1)
 
 
 class BatchFit:
@@ -120,7 +120,8 @@ class BatchFit:
     def solve(self, used: Array, mean: Array, sigma: Array) -> Gaussian:
         size = len(mean)
         prior = np.column_stack([np.eye(size), mean]) / sigma[:, None]
-        upper = np.linalg.qr(np.vstack([prior, self._projected[used].reshape(-1, size + 1)]), mode="r")[:size]
+        rows = np.vstack([prior, self._projected[used].reshape(-1, size + 1)])
+        upper = np.asarray(np.linalg.qr(rows, mode="r"))[:size]
         root = solve_triangular(upper[:, :size], np.eye(size))
         return Gaussian(root @ upper[:, size], root)
 

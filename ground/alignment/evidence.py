@@ -76,7 +76,8 @@ def widen_priors(parameters: Parameters, solve: Callable[[Array], Gaussian]) -> 
 
     One wrong prior makes the others look wrong too, so they are widened singly, the best explanation first.
     """
-    sigma, suspects, widened = parameters.prior_sigma(), _suspects(parameters), {}
+    sigma, suspects = parameters.prior_sigma(), _suspects(parameters)
+    widened: dict[str, float] = {}
     while True:
         posterior, gains, likeliest = solve(sigma), {}, {}
         for name, members in suspects.items():

@@ -74,7 +74,7 @@ def _augmented(model: LinearModel, mean: Array, sigma: Array, kept: int) -> tupl
 def solve_augmented(model: LinearModel, mean: Array, sigma: Array) -> Gaussian:
     """One square-root Kalman filter over states and parameters together, from a prior on the parameters."""
     states, roots = _augmented(model, mean, sigma, 1)
-    return Gaussian(states[0, 1, STATES:], np.linalg.qr(roots[0, 1, STATES:].T, mode="r").T)
+    return Gaussian(states[0, 1, STATES:], np.transpose(np.linalg.qr(roots[0, 1, STATES:].T, mode="r")))
 
 
 @host_function
