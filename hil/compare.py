@@ -93,6 +93,8 @@ def compare(
         curves[name] = watcher.curves
         if watcher.difference.count:
             runs[name]["difference"] = watcher.difference.error()
+        elif len(watcher.curves["difference"].series()[0]):
+            runs[name].setdefault("notes", []).append("no difference is scored: the log ends before score.start")
         if watcher.kept and runs[name]["status"] == "complete":
             baseline, summary["baseline"] = join(watcher.kept), name
         if runs[name]["status"] == "interrupted":

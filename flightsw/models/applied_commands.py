@@ -96,6 +96,6 @@ def commands_since(track: Record, time_ns: int) -> float:
         start = max(seconds(step.start_ns - time_ns), 0.0)
         total += 0.5 * step.command * (stop * stop - start * start)
         if start == 0.0:
-            return total
+            return float(total)
         stop = start
     return np.nan
