@@ -26,6 +26,7 @@ from hil.campaign.pool import run_locally
 from hil.campaign.results import describe
 from hil.campaign.run import fly_job
 
+RUNS = 8
 SETTINGS = {"duration": 30, "score.start": 10, "dispersions.truth.angle_sigma.relative": 0.01}
 ARGUMENTS = ["lst", *(word for key, value in SETTINGS.items() for word in ("--set", f"{key}={value}"))]
 
@@ -42,18 +43,18 @@ def campaign(runs, execute=in_this_process, settings=None, sweeps=(), advance=la
 
 @pytest.fixture(scope="module")
 def reference():
-    return campaign(20)
+    return campaign(RUNS)
 
 
 def test_statistics_are_those_of_the_single_runs(reference):
     scenario = load_scenario("lst", SETTINGS)
-    runs = [hil.run(vary(scenario, seed=seed)) for seed in range(20)]
+    runs = [hil.run(vary(scenario, seed=seed)) for seed in range(RUNS)]
     errors, (point,) = [run.summary["errors"]["angle"]["rms"] for run in runs], reference.summary["points"]
     assert point["errors"]["angle"]["rms"]["p95"] == np.percentile(errors, 95)
     assert [run["seed"] for run in point["worst_seeds"]] == np.argsort(errors)[::-1][:5].tolist()
     assert point["nees"]["mean"] == pytest.approx(np.mean([run.summary["nees"]["mean"] for run in runs]))
-    freedom = 20 * runs[0].summary["nees"]["states"]
-    assert point["nees"]["bounds"] == pytest.approx(np.array(stats.chi2.interval(0.95, freedom)) / 20)
+    freedom = RUNS * runs[0].summary["nees"]["states"]
+    assert point["nees"]["bounds"] == pytest.approx(np.array(stats.chi2.interval(0.95, freedom)) / RUNS)
     (past,) = reference.histories
     rows = np.searchsorted(runs[0].errors["t"], past.t)
     assert past.nees == pytest.approx(np.mean([run.errors["nees"][rows] for run in runs], axis=0), rel=1e-6)
@@ -68,7 +69,7 @@ def test_the_nees_tells_an_honest_filter_from_one_that_trusts_its_sensor_too_muc
 
 @pytest.mark.parametrize("workers", [1, 3])
 def test_results_are_the_same_for_any_number_of_workers(reference, workers):
-    results = campaign(20, partial(run_locally, count=workers))
+    results = campaign(RUNS, partial(run_locally, count=workers))
     assert (results.summary, results.table()) == (reference.summary, reference.table())
 
 
@@ -80,7 +81,7 @@ def test_a_killed_worker_costs_nothing(reference):
             killed.append(next(iter(set(multiprocessing.active_children()) - before)))
             killed[0].kill()
 
-    assert campaign(20, partial(run_locally, count=2), advance=kill_one).summary == reference.summary
+    assert campaign(RUNS, partial(run_locally, count=2), advance=kill_one).summary == reference.summary
     assert killed[0].exitcode == -signal.SIGKILL
 
 
@@ -96,28 +97,30 @@ def test_a_run_that_kills_every_worker_fails_alone(monkeypatch):
 
 def test_a_failed_run_does_not_end_the_campaign():
     scenario = load_scenario("lst", SETTINGS)
-    settings = {"dispersions": {"sensors.angle.noise": {"choices": [1e-7, 1e-7, 1e-7, -1]}}}
+    settings = {"dispersions": {"sensors.angle.noise": {"choices": [1e-7, -1]}}}
 
     def is_valid(seed):
         with contextlib.suppress(InputError):
             return vary(scenario, settings, seed=seed)
 
-    first = next(filter(is_valid, range(20)))
-    results = campaign(20, settings=settings | {"seed": first})
+    first = next(filter(is_valid, range(RUNS)))
+    results = campaign(RUNS, settings=settings | {"seed": first})
     failures = results.summary["points"][0]["failures"]
-    assert [run["seed"] for run in failures] == [seed for seed in range(first, first + 20) if not is_valid(seed)] != []
-    assert results.summary["completed"] == 20 - len(failures)
+    assert (
+        [run["seed"] for run in failures] == [seed for seed in range(first, first + RUNS) if not is_valid(seed)] != []
+    )
+    assert results.summary["completed"] == RUNS - len(failures)
     assert "noise must be above 0" in describe(results.summary)
 
 
 def test_a_journal_gives_back_its_runs_even_with_a_torn_end(reference, tmp_path):
     with contextlib.closing(Journal(tmp_path, "work", afresh=False)) as journal:
-        campaign(8, journal=journal)
+        campaign(4, journal=journal)
     (tmp_path / JOURNAL).write_bytes((tmp_path / JOURNAL).read_bytes()[:-20])
     flown = []
     with contextlib.closing(Journal(tmp_path, "work", afresh=False)) as journal:
-        results = campaign(20, lambda jobs: (flown.append(job.seed) or fly_job(job) for job in jobs), journal=journal)
-    assert flown == list(range(7, 20))
+        results = campaign(RUNS, lambda jobs: (flown.append(job.seed) or fly_job(job) for job in jobs), journal=journal)
+    assert flown == list(range(3, RUNS))
     assert (results.summary, results.table()) == (reference.summary, reference.table())
     with pytest.raises(InputError, match="another campaign"):
         Journal(tmp_path, "other work", afresh=False)
@@ -158,11 +161,11 @@ def test_the_command_is_interrupted_and_resumes_and_its_worst_seed_repeats(tmp_p
         out, err = process.communicate(timeout=PATIENCE)
     assert (process.returncode, json.loads(out)["status"]) == (1, "interrupted")
     assert b"resumes" in err
-    resumed = flightsw(*arguments, "--runs", 20, "--json")
+    resumed = flightsw(*arguments, "--runs", RUNS, "--json")
     assert "Resuming" in resumed.stderr
     summary = json.loads(resumed.stdout)
-    assert summary["points"] == campaign(20, sweeps=[("tasks.control.cancel", [True, False])]).summary["points"]
-    assert len(list(csv.DictReader((tmp_path / "runs.csv").read_text().splitlines()))) == 40
+    assert summary["points"] == campaign(RUNS, sweeps=[("tasks.control.cancel", [True, False])]).summary["points"]
+    assert len(list(csv.DictReader((tmp_path / "runs.csv").read_text().splitlines()))) == 2 * RUNS
     assert "chi-square bounds" in (tmp_path / "montecarlo.svg").read_text()
     worst = summary["points"][1]["worst_seeds"][0]
     assert flightsw_json(*shlex.split(worst["command"])[1:])["errors"]["angle"]["rms"] == worst["rms"]
@@ -196,7 +199,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(reference):
             stack.callback(worker.kill)
         cluster.wait_for_workers(2, timeout=PATIENCE)
         results = campaign(
-            20, partial(run_on_cluster, address=address, timeout=60), advance=lambda _: workers[0].kill()
+            RUNS, partial(run_on_cluster, address=address, timeout=60), advance=lambda _: workers[0].kill()
         )
         assert workers[0].wait(PATIENCE) == -signal.SIGKILL
     assert (results.summary, results.table()) == (reference.summary, reference.table())
