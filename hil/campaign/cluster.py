@@ -20,8 +20,8 @@ def _connect(address: str, timeout: float) -> Any:
     except ImportError as error:
         raise InputError("--scheduler needs Dask: pip install 'flightsw[cluster]'") from error
     # Its log repeats, with tracebacks, what we say in one line.
-    log = logging.getLogger("distributed")
-    log.handlers, log.propagate = [logging.NullHandler()], False
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         return distributed.Client(address, timeout=timeout, set_as_default=False)
     except (ValueError, TypeError) as error:
