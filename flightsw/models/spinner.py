@@ -64,12 +64,12 @@ class Body:
         positive(self, "transverse_inertia", "axial_inertia")
 
 
-def check_spin(states: States) -> None:
-    positive(states, "momentum")
-    if abs(math.sin(states.tau)) < math.sin(POLE_MARGIN):
+def _check_guess(guess: States) -> None:
+    positive(guess, "momentum")
+    if abs(math.sin(guess.tau)) < math.sin(POLE_MARGIN):
         raise ValueError(
-            f"tau is {math.degrees(states.tau):g} deg, which puts the spin axis within 1 deg of the "
-            "coordinate pole, where the spinner's angles are singular"
+            f"first_guess.tau is {math.degrees(guess.tau):g} deg, which puts the spin axis within 1 deg of the "
+            "coordinate pole, where the spinner's angles are singular: give the stars in other inertial axes"
         )
 
 
@@ -85,7 +85,7 @@ class Model(Body):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_spin(self.first_guess)
+        _check_guess(self.first_guess)
         positive(self.first_sigma, *vars(self.first_sigma))
         positive(self, "dipole_sigma", "inertia_ratio_sigma")
         within(self, "phi_psi_correlation", -0.999999, 0.999999)
