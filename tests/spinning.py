@@ -11,6 +11,7 @@ import hil
 from flightsw.protocol.packets import TICK
 from ground import load_scenario
 from ground.packets import encode, split_packets
+from hil.runner import make_world
 
 ESTIMATORS = ("window", "ekf", "schmidt", "noise-added", "least-squares", "jazwinski")
 DISTURBED = EXAMPLES / "spinner-disturbed.toml"
@@ -48,6 +49,12 @@ def final_difference(first, second):
 def shared_sightings(data):
     """Rows of t, slit and star."""
     return np.loadtxt(data / "spinner/log.csv", delimiter=",", skiprows=1)
+
+
+def pulses_of(scenario):
+    """Rows of t, slit and star, as a log has them."""
+    channels = [segment.channels["mapper"] for segment in make_world(scenario).segments()]
+    return np.concatenate([np.column_stack([channel.time_ns / 1e9, channel.values]) for channel in channels])
 
 
 def estimate_rows(rows, folder, scenario):

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ARCSEC, ROOT, python, read_csv
-from spinning import ESTIMATORS, estimate_rows, final_difference, run, shared_sightings, step
+from helpers import ARCSEC, python, read_csv
+from spinning import ESTIMATORS, estimate_rows, final_difference, made_up_sky, pulses_of, run, shared_sightings, step
 
 import hil
 from flightsw.boot import view
@@ -106,21 +106,22 @@ def test_a_hand_over_keeps_what_was_learned():
 
 
 FLY = """
-import sys, warnings
-sys.path.insert(0, "tests")
+import warnings, ground, hil
 warnings.simplefilter("error", RuntimeWarning)
-import tempfile, pathlib, hil, spinning
-short = {"duration": 45, "truth.numbered_until": 30, "estimators.least-squares.length": 30, "estimators.jazwinski.length": 20}
-with tempfile.TemporaryDirectory() as folder:
-    for name in ("window", "least-squares"):
-        result = hil.run(spinning.made_up_sky(pathlib.Path(folder), short, estimator=name))
-        print(result.summary["identification"], round(result.estimates["qw"][-1], 9))
+for name in ("window", "least-squares"):
+    scenario = ground.load_scenario("sky.toml", {"estimators.least-squares.length": 30}, estimator=name)
+    result = hil.estimate(scenario, "log.csv")
+    print(result.summary["sensors"]["mapper"]["used"], round(result.estimates["qw"][-1], 9))
 """
 
 
 @pytest.mark.slow
-def test_gives_the_same_uncompiled():
-    assert python(FLY, cwd=ROOT, NUMBA_DISABLE_JIT="1") == python(FLY, cwd=ROOT)
+def test_gives_the_same_uncompiled(tmp_path):
+    scenario = made_up_sky(tmp_path, {"duration": 40, "truth.numbered_until": 30})
+    rows = pulses_of(scenario)
+    rows[3, 0] += 0.05
+    estimate_rows(rows, tmp_path, scenario)
+    assert python(FLY, cwd=tmp_path, NUMBA_DISABLE_JIT="1") == python(FLY, cwd=tmp_path)
 
 
 @pytest.mark.slow
@@ -142,4 +143,5 @@ def test_a_hundred_thousand_sightings_take_no_more_memory(name):
     print(name, pages[1], pages[-1], summary["errors"]["attitude"]["final"] / ARCSEC, summary["event_counts"])
     assert summary["estimates"] == 100_000
     assert len(pages) > 10
-    assert max(pages) - pages[1] <= 64
+    # The process takes one step of some 60 pages. This limit is 10 bytes a sighting.
+    assert max(pages) - pages[1] <= 256

@@ -85,7 +85,7 @@ def test_the_averaged_model_follows_the_rigid_body(tilted):
 @pytest.mark.parametrize("table", ["truth", "model.first_guess"])
 @pytest.mark.parametrize("tau_deg", [0, -0.9, 0.5, 179.5, -180])
 def test_a_spin_axis_at_the_pole_is_refused(table, tau_deg):
-    with pytest.raises(InputError, match="tau.*within 1 deg of the coordinate pole"):
+    with pytest.raises(InputError, match=r"tau.*within 1 deg of the coordinate pole"):
         load_scenario("spinner", {f"{table}.tau_deg": tau_deg})
 
 

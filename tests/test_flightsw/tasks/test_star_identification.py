@@ -3,17 +3,19 @@ from collections import Counter
 import numpy as np
 import pytest
 from helpers import ARCSEC, rms
-from spinning import REAL_SKY, estimate_rows, final_difference, final_errors, made_up_sky, need_hipparcos, run
+from spinning import (
+    REAL_SKY,
+    estimate_rows,
+    final_difference,
+    final_errors,
+    made_up_sky,
+    need_hipparcos,
+    pulses_of,
+    run,
+)
 
 import hil
 from ground.scenario import vary
-from hil.runner import make_world
-
-
-def pulses_of(scenario):
-    """Rows of t, slit and star, as a log has them."""
-    channels = [segment.channels["mapper"] for segment in make_world(scenario).segments()]
-    return np.concatenate([np.column_stack([channel.time_ns / 1e9, channel.values]) for channel in channels])
 
 
 def test_identifies_stars_and_refuses_false_pulses(tmp_path):

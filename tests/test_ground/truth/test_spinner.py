@@ -3,6 +3,7 @@ import pytest
 from helpers import ARCSEC
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
+from spinning import pulses_of
 
 from flightsw.protocol.codes import Outcome
 from flightsw.tasks.star_identification import IDENTIFICATION
@@ -11,13 +12,12 @@ from ground.errors import InputError
 from ground.packets import packet_rows
 from ground.truth import rigid_spinner
 from ground.truth.identification import IdentificationScore
-from ground.truth.spinner import World, body_of, first_state
+from ground.truth.spinner import body_of, first_state
 
 
 def pulses(settings):
     """Their times, slits and stars."""
-    channels = [segment.channels["mapper"] for segment in World(load_scenario("spinner", settings)).segments()]
-    return np.concatenate([np.column_stack([c.time_ns / 1e9, c.values]) for c in channels]).T
+    return pulses_of(load_scenario("spinner", settings)).T
 
 
 def test_sightings_come_when_the_independent_implementation_has_them():
