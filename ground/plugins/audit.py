@@ -32,7 +32,7 @@ def _audit(user: UserTask, *layouts: Layout) -> None:
     try:
         code = step_code(user.task.step, *layouts)
     except Exception as error:  # Numba lets bare assertions and attribute errors out, as well as its own.
-        raise compile_refusal(user, error) from error
+        raise compile_refusal(user, error, layouts) from error
     keep_only(code.module, [code.symbol])
     if needed := host_symbols(code.module):
         raise host_refusal(user, needed)
@@ -42,7 +42,7 @@ def _audit(user: UserTask, *layouts: Layout) -> None:
     if stack > TASK_STACK_BYTES and os.environ.get("NUMBA_BOUNDSCHECK") != "1":
         raise place_of(user.function).refusal(
             f"{user.name} can take {stack:,} bytes of stack, and a task may have {TASK_STACK_BYTES:,}",
-            "Keep large tuples and other working values in the state record.",
+            "Keep working arrays and large tuples in the state record.",
         )
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from flightsw.jit.audit.code import is_plain_njit
+from flightsw.records import Layout
 from flightsw.user_task import UserTask
 from ground.errors import InputError
 from ground.plugins.importing import is_user_file
@@ -16,7 +17,7 @@ from ground.plugins.places import Place, place_of
 
 _ALLOCATES = (
     "allocates memory",
-    "Keep arrays in the state record and fill them in place, with a loop or `store`. Use tuples for small vectors.",
+    "Keep arrays in the state record, and fill or copy them with a loop or `store`. Use tuples for small vectors.",
 )
 _DEBUGGING = ("uses {0}, which needs Python", "Run with --no-jit to debug, or send the value as telemetry.")
 _NUMPY = ("uses {0}, which needs code that the flight computer lacks", "Use flightsw.kernels, or write the loop.")
@@ -35,26 +36,28 @@ _LESSONS = {
     r"No conversion from (.+?) to int64": ("returns {0}, not a status", "End every path with `return OK`."),
     r"NRT required|NRT_|Only accept returning of array|requires the NRT": _ALLOCATES,
 }
-_MISSING_FIELD = re.compile(r"Field '(\w+)' was not found in record with fields \((.*?)\)")
+_NEEDS_HOST = ("print", "random", "dot", "vdot", "@", "linalg")
 _LOCATION = re.compile(r'File "(.+)", line (\d+)| at (.+) \((\d+)\)$', re.MULTILINE)
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _FIRST_WORDS = ("Failed in ", "During: ")
 
 
 def _references(function: Callable[..., Any]) -> Iterator[tuple[Place, str, Any]]:
-    """Each name that a function looks up, with its value where that is known before it runs."""
+    """Each name or operator that a function uses, with its value where that is known before it runs."""
     scope = inspect.getclosurevars(function).nonlocals | function.__globals__
     value = None
     for step in dis.get_instructions(function):
+        name = step.argrepr if step.opname == "BINARY_OP" else step.argval
         if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
             value = scope.get(step.argval)
         elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             value = getattr(value, step.argval, None) if inspect.ismodule(value) else None
         else:
             value = None
-            continue
+            if step.opname not in ("STORE_ATTR", "BINARY_OP"):
+                continue
         line = (step.positions and step.positions.lineno) or function.__code__.co_firstlineno
-        yield Place(function.__code__.co_filename, line), step.argval, value
+        yield Place(function.__code__.co_filename, line), name, value
 
 
 def _reached(function: Callable[..., Any], callers: tuple[Any, ...] = ()) -> Iterator[tuple[Place, str, Any, bool]]:
@@ -87,11 +90,8 @@ def _lesson(error: Exception, message: str) -> tuple[str, str]:
     for pattern, (problem, remedy) in _LESSONS.items():
         if found := re.search(pattern, message):
             return problem.format(*found.groups()), remedy
-    if found := _MISSING_FIELD.search(message):
-        known = re.findall(r"\w+", found[2])
-        nearest = difflib.get_close_matches(found[1], known, n=1)
-        hint = f"Did you mean {nearest[0]}?" if nearest else f"Its fields are: {', '.join(known)}."
-        return f"uses {found[1]}, which is not a field of that record", hint
+    if isinstance(error, KeyError):
+        return f"passes a kernel a record that lacks the field {error}", "Check the order of the kernel's arguments."
     if isinstance(error, AssertionError):
         return "mixes arrays of different shapes or types", "Copy with `store` or a loop."
     first = next((line for line in message.splitlines() if line.strip() and not line.startswith(_FIRST_WORDS)), "")
@@ -101,7 +101,26 @@ def _lesson(error: Exception, message: str) -> tuple[str, str]:
     )
 
 
-def compile_refusal(user: UserTask, error: Exception) -> InputError:
+def _field_names(layout: Layout) -> Iterator[str]:
+    for name in layout.base.names or ():
+        yield name
+        yield from _field_names(layout.base[name])
+
+
+def _unknown_field(user: UserTask, missing: str, layouts: Sequence[Layout]) -> InputError | None:
+    """Numba gives the name alone, with neither the line nor the record."""
+    known = {name for layout in layouts for name in _field_names(layout)} - {missing}
+    nearest = difflib.get_close_matches(missing, known, n=1)
+    remedy = f"Did you mean {nearest[0]}?" if nearest else "Declare it in the state, the settings or the telemetry."
+    for place, name, _, _ in _reached(user.function):
+        if name == missing:
+            return place.refusal(f"{user.name} uses {missing}, which is not a field of that record", remedy)
+    return None
+
+
+def compile_refusal(user: UserTask, error: Exception, layouts: Sequence[Layout]) -> InputError:
+    if isinstance(error, KeyError) and (refusal := _unknown_field(user, str(error.args[0]), layouts)):
+        return refusal
     message = _COLOUR.sub("", str(error))
     problem, remedy = _lesson(error, message)
     return _place_of_error(user, error, message).refusal(f"{user.name} {problem}", remedy)
@@ -114,7 +133,7 @@ def host_refusal(user: UserTask, symbols: Sequence[str]) -> InputError:
         if allocates and is_plain_njit(value):
             problem = f"calls {name}, which was compiled with Numba's allocator"
             return place.refusal(f"{user.name} {problem}", f"Put @kernel above {name}, in place of @njit.")
-        if name in ("print", "random", "dot", "vdot", "linalg") and not hasattr(value, "py_func"):
+        if (name in _NEEDS_HOST or f"numba_{name}" in symbols) and not hasattr(value, "py_func"):
             problem, remedy = _DEBUGGING if name == "print" else _NUMPY
             return place.refusal(f"{user.name} {problem.format(name)}", remedy)
     problem, remedy = _ALLOCATES if allocates else _NUMPY

@@ -4,6 +4,7 @@ import bdb
 import dataclasses
 import dis
 import itertools
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from ground.files import read_text
 from ground.plugins.importing import run_file
 from ground.plugins.places import Place, place_of, raised_at
 
+_BARE_DECORATOR = re.compile(r"@([\w.]+\.)?(task|estimator|controller)")
 _DECORATORS = "@estimator(), @controller() or @task(), from flightsw.plugin"
 
 
@@ -28,7 +30,7 @@ def _declared(path: Path) -> list[UserTask]:
     except (Exception, SystemExit) as error:
         place = raised_at(error) or Place(str(path), 1)
         problem = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
-        bare = isinstance(error, TypeError) and place.text in ("@task", "@estimator", "@controller")
+        bare = isinstance(error, TypeError) and _BARE_DECORATOR.fullmatch(place.text)
         raise place.refusal(problem, f"Write {place.text}(), with brackets." if bare else "") from error
     found = [value for value in vars(module).values() if isinstance(value, UserTask)]
     if not found:

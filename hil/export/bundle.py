@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any, Final
+from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -16,8 +16,6 @@ from hil.export.header import header
 from hil.export.linking import STEP, linked_text, task_symbol
 from hil.export.retarget import machine_code
 from hil.export.targets import TARGETS
-
-FILES: Final = ("flightsw.o", "flightsw.h", "boot.bin", *{name: 0 for t in TARGETS.values() for name in t.sources})
 
 # The two fields that matter here, by the width of an address.
 _ELF_SYMBOL = {
@@ -73,8 +71,12 @@ def export(load: Load, target_name: str) -> Bundle:
         "flightsw.h": header(load, target_name, code.stack_bytes(chain)).encode(),
         "boot.bin": boot_image(load).tobytes(),
     }
-    examples = {name: files(__package__).joinpath("templates", name).read_bytes() for name in target.sources}
-    return Bundle(made | examples, report)
+    return Bundle(made, report)
+
+
+def examples_for(target_name: str) -> dict[str, bytes]:
+    """The example program's sources, which are the same for every load."""
+    return {name: files(__package__).joinpath("templates", name).read_bytes() for name in TARGETS[target_name].sources}
 
 
 def describe(report: dict[str, Any]) -> str:
@@ -86,5 +88,7 @@ def describe(report: dict[str, Any]) -> str:
         "needs": ", ".join(report["undefined_symbols"]) or "no other code",
         "build": "{build}",
     }
+    if report["kept"]:
+        lines["kept"] = f"your edited {' and '.join(report['kept'])}; delete it to get the example again"
     heading = "{scenario} with {estimator}, for {target}"
     return "\n".join([heading, *(f"  {label:<6} {text}" for label, text in lines.items())]).format(**report)

@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from ground.scenario import Scenario
 
 
+def _differs(path: Path, example: bytes) -> bool:
+    return path.is_file() and path.read_bytes() != example
+
+
 @click.command("export")
 @scenario_argument
 @click.option("--target", type=click.Choice(list(TARGETS)), default="host", show_default=True, help="The processor.")
@@ -20,14 +24,18 @@ def command(scenario: "Scenario", target: str, output: Output) -> None:
 
     Without --out they go to export/SCENARIO-TARGET.
     """
-    from hil.export.bundle import FILES, describe, export
+    from hil.export.bundle import describe, examples_for, export
 
-    output = dataclasses.replace(output, path=output.path or Path("export", f"{Path(scenario.name).name}-{target}"))
-    folder = output.folder("export", target, scenario.toml(), *map(Path, scenario.plugins.paths), files=FILES)
-    assert folder is not None
     bundle = export(scenario.load, target)
-    summary = {"scenario": scenario.name, "estimator": scenario.flight.estimator, **bundle.report}
-    for name, content in {**bundle.files, "scenario.toml": scenario.toml()}.items():
-        folder.write(name, content)
+    output = dataclasses.replace(output, path=output.path or Path("export", f"{Path(scenario.name).name}-{target}"))
+    # An export is code, not a result: the same scenario's is replaced, whatever has become of its plug-ins.
+    folder = output.folder("export", target, scenario.toml(), files=tuple(bundle.files))
+    assert folder is not None
+    examples = examples_for(target)
+    edited = [name for name, text in examples.items() if _differs(folder.path / name, text)]
+    for name, content in {**bundle.files, **examples, "scenario.toml": scenario.toml()}.items():
+        if name not in edited:
+            folder.write(name, content)
+    summary = {"scenario": scenario.name, "estimator": scenario.flight.estimator, **bundle.report, "kept": edited}
     folder.write_summary(summary)
     output.show(summary, describe)
