@@ -163,7 +163,7 @@ def test_the_example_server_keeps_to_the_protocol(program):
 
         with pytest.raises(InputError, match="estimator 'two-stage', not 'kalman'"):
             hil.run(load_scenario("lst", estimator="kalman"), link=url)
-        assert decode(WELCOME, ask(peer, hello(run.load, speed=1.0)))["answer"] != Answer.ACCEPTED
+        assert decode(WELCOME, ask(peer, hello(run.load, speed=1.0)))["answer"] == Answer.WRONG_SPEED
         assert ask(peer, hello(run.load)) == welcome(run.load)
         assert decode(WELCOME, ask(stranger, hello(run.load)))["answer"] == Answer.BUSY
         assert [ask(peer, run.frames[k]) for k in (0, 1, 1)] == [run.replies[k] for k in (0, 1, 1)]

@@ -182,7 +182,7 @@ static void greet(const flightsw_hello_packet *hello, int busy) {
     flightsw_welcome_packet welcome = {0};
     welcome.answer = (uint8_t)(busy ? FLIGHTSW_ANSWER_BUSY : answer_to(hello));
     /* This program keeps no clock, so it runs in lockstep only. */
-    if (welcome.answer == FLIGHTSW_ANSWER_ACCEPTED && GET(hello->speed)) welcome.answer = FLIGHTSW_ANSWER_WRONG_LOAD;
+    if (welcome.answer == FLIGHTSW_ANSWER_ACCEPTED && GET(hello->speed)) welcome.answer = FLIGHTSW_ANSWER_WRONG_SPEED;
     PUT(welcome.version, FLIGHTSW_PROTOCOL_VERSION);
     PUT(welcome.tasks_id, FLIGHTSW_TASKS_ID);
     PUT(welcome.sensors_id, FLIGHTSW_SENSORS_ID);
