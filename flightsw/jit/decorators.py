@@ -88,7 +88,8 @@ def kernel(function: F) -> F:
 
 def entry(function: F) -> F:
     """Like `kernel`, but not forced inline: for task steps and for large or rarely run routines."""
-    return _compile(function)
+    # Left unsaid, the option is inherited from whichever caller happens to compile the function first.
+    return _compile(function, forceinline=False)
 
 
 def host_function(function: F) -> F:
