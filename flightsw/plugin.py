@@ -148,5 +148,5 @@ def publish_estimate(bus: Record, out: Record) -> None:
 def actuate(bus: Record, state: Record, settings: Record, command: float) -> None:
     """Send a controller's command, in rad/s^2. One that is not finite goes as zero."""
     state.actuation.sensor = settings.actuator
-    state.actuation.command = command if math.isfinite(command) else 0.0
+    state.actuation.command = bus.pointing.command = command if math.isfinite(command) else 0.0
     send(bus, _COMMAND_APID, state.actuation, bus.time_ns)

@@ -32,11 +32,21 @@ from flightsw.kernels.rk4 import rk4_scratch, rk4_stepper, rk4_transition_steppe
 from flightsw.kernels.square_root import pack_covariance, potter_downdate, potter_update, time_update, triangularise
 from flightsw.kernels.status import FAILED, GATED, NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.kernels.two_stage import (
+    two_stage_arrays,
+    two_stage_covariance,
     two_stage_layout,
     two_stage_output,
     two_stage_predict,
     two_stage_start,
+    two_stage_start_correlated,
+    two_stage_test,
     two_stage_update,
+)
+from flightsw.kernels.two_stage_continuous import (
+    continuous_layout,
+    continuous_output,
+    continuous_start,
+    continuous_step,
 )
 from flightsw.kernels.vector import add, cross, dot, norm, scale, subtract, unit
 
@@ -54,6 +64,10 @@ __all__ = [
     "clamp",
     "compose",
     "conjugate",
+    "continuous_layout",
+    "continuous_output",
+    "continuous_start",
+    "continuous_step",
     "cross",
     "dot",
     "fill",
@@ -87,10 +101,14 @@ __all__ = [
     "to_rotation_vector",
     "triangularise",
     "turn",
+    "two_stage_arrays",
+    "two_stage_covariance",
     "two_stage_layout",
     "two_stage_output",
     "two_stage_predict",
     "two_stage_start",
+    "two_stage_start_correlated",
+    "two_stage_test",
     "two_stage_update",
     "unit",
 ]
