@@ -38,7 +38,8 @@ class UserTask:
         values = {f.name: _setting(f, getattr(options, f.name), vehicle) for f in dataclasses.fields(options)}
         if self.task.stage == Stage.CONTROL and "actuator" not in values:
             values["actuator"] = vehicle.only(Actuator)[0]
-        provides = POINTING if vehicle.sensors_of(AngleSensor) or vehicle.sensors_of(Actuator) else {}
+        single_axis = any(isinstance(sensor, AngleSensor | Actuator) for sensor in vehicle.sensors.values())
+        provides = POINTING if single_axis else {}
         return dataclasses.replace(self.task, settings=filled(**values), provides=provides)
 
 

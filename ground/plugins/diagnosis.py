@@ -44,7 +44,7 @@ _FIRST_WORDS = ("Failed in ", "During: ")
 
 def _references(function: Callable[..., Any]) -> Iterator[tuple[Place, str, Any]]:
     """Each name or operator that a function uses, with its value where that is known before it runs."""
-    scope = inspect.getclosurevars(function).nonlocals | function.__globals__
+    scope = {**function.__globals__, **inspect.getclosurevars(function).nonlocals}
     value = None
     for step in dis.get_instructions(function):
         name = step.argrepr if step.opname == "BINARY_OP" else step.argval

@@ -4,6 +4,7 @@ import enum
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.resources import files
 from string import Template
+from typing import Any
 
 import numpy as np
 
@@ -51,9 +52,10 @@ def _c_type(layout: Layout) -> str:
 
 def _fields(layout: Layout) -> Iterator[tuple[str, Layout, int]]:
     """The C name, layout and offset of each field that takes any room."""
+    fields: Any = layout.fields
     for name, identifier in _identifiers(layout.names or ()).items():
         if layout[name].itemsize:
-            yield identifier, layout[name], (layout.fields or {})[name][1]
+            yield identifier, layout[name], fields[name][1]
 
 
 def _members(layout: Layout) -> Iterator[str]:

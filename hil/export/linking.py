@@ -33,7 +33,8 @@ def _bytes(content: bytes) -> str:
 
 def _offset(layout: Layout, *path: str) -> int:
     """Of a field within nested records."""
-    return int((layout.fields or {})[path[0]][1]) + _offset(layout[path[0]], *path[1:]) if path else 0
+    fields: Any = layout.fields
+    return int(fields[path[0]][1]) + _offset(layout[path[0]], *path[1:]) if path else 0
 
 
 def _wiring(load: Load, tasks: Sequence[Code], pointer_bytes: int) -> str:

@@ -33,7 +33,7 @@ def command(scenario: "Scenario", target: str, output: Output) -> None:
     assert folder is not None
     examples = examples_for(target)
     edited = [name for name, text in examples.items() if _differs(folder.path / name, text)]
-    for name, content in {**bundle.files, **examples, "scenario.toml": scenario.toml()}.items():
+    for name, content in {**bundle.files, **examples, "scenario.toml": scenario.toml().encode()}.items():
         if name not in edited:
             folder.write(name, content)
     summary = {"scenario": scenario.name, "estimator": scenario.flight.estimator, **bundle.report, "kept": edited}
