@@ -1,5 +1,6 @@
 """Calls through addresses that the host supplies: tasks, and the timing probe's clock."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Final
 from weakref import WeakValueDictionary
@@ -18,6 +19,8 @@ RAISED: Final = -1
 _interpreted: WeakValueDictionary[int, Callable[[], int]] = WeakValueDictionary()
 
 
+# Numba takes longer to describe a bus than a short run takes to fly.
+@functools.cache
 def signature_of(*layouts: Layout) -> Any:
     """The Numba signature of a task step on these records."""
     return types.int64(*(numba.from_dtype(layout) for layout in layouts))
