@@ -100,6 +100,6 @@ def _sgp4_path(lines: tuple[str, str], sky: Sky) -> Series:
         for k in np.flatnonzero(errors)[:1]:
             raise InputError(f"orbit.tle fails {t[k]:,.0f} s after the epoch: {SGP4_ERRORS[errors[k]]}")
         to_teme = sky.to_teme(t)
-        return 1e3 * np.hstack([erfa.trxp(to_teme, position_km), erfa.trxp(to_teme, velocity_km)])
+        return np.asarray(1e3 * np.hstack([erfa.trxp(to_teme, position_km), erfa.trxp(to_teme, velocity_km)]))
 
     return path
