@@ -13,12 +13,13 @@ from flightsw.kernels.quaternion import rotate
 from flightsw.kernels.ring import ring_entry, ring_take
 from flightsw.kernels.status import FAILED, OK
 from flightsw.kernels.vector import Vector
-from flightsw.models.pointing import POINTING_FIELDS, share_pointing
+from flightsw.models.pointing import POINTING, POINTING_FIELDS, share_pointing
 from flightsw.models.three_axis import (
     ATTITUDE_FIELD,
     BIAS_FIELD,
     RATE_FIELD,
     advance,
+    covariance_field,
     observes_attitude,
     publish_attitude,
     reading_is_ready,
@@ -78,7 +79,7 @@ def task(
     `state` is a `record`, which starts as zeros and gains the field `out` for the `telemetry`.
     `settings` is a dataclass that the scenario fills. A string in it names a sensor, and arrives as its number.
     """
-    return lambda step: declare(step, Stage.SUPERVISE, state, settings, telemetry)
+    return lambda step: declare(step, Stage.SUPERVISE, state, settings, telemetry, POINTING)
 
 
 def estimator(
@@ -94,14 +95,15 @@ def estimator(
     `errors` name the states of `state.out.covariance`, a lower triangle that the step then fills.
     """
     needs = ("acquisition",) if acquire else ()
-    return lambda step: declare(step, Stage.ESTIMATE, state, settings, telemetry, errors, needs)
+    fields = (*telemetry, covariance_field(len(errors))) if errors else telemetry
+    return lambda step: declare(step, Stage.ESTIMATE, state, settings, fields, POINTING, errors, needs)
 
 
 def controller(
     *, state: Layout | None = None, settings: type = NoOptions, telemetry: Sequence[Field] = ()
 ) -> Callable[[Step], UserTask]:
     """Like `task`, for a step that calls `actuate`. It takes the place of the built-in controller."""
-    return lambda step: declare(step, Stage.CONTROL, state, settings, telemetry)
+    return lambda step: declare(step, Stage.CONTROL, state, settings, telemetry, POINTING)
 
 
 @kernel

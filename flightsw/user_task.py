@@ -2,18 +2,16 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from flightsw.checks import LoadError
 from flightsw.jit import entry
-from flightsw.models.pointing import POINTING
-from flightsw.models.three_axis import covariance_field
 from flightsw.protocol.definition import Field, layout_of
 from flightsw.protocol.packets import ACTUATOR
-from flightsw.records import Layout, Record, filled, record
+from flightsw.records import Array, Layout, Record, filled, record
 from flightsw.sensors import Actuator, AngleSensor
 from flightsw.task import Stage, Task, Vehicle
 
@@ -39,7 +37,7 @@ class UserTask:
         if self.task.stage == Stage.CONTROL and "actuator" not in values:
             values["actuator"] = vehicle.only(Actuator)[0]
         single_axis = any(isinstance(sensor, AngleSensor | Actuator) for sensor in vehicle.sensors.values())
-        provides = POINTING if single_axis else {}
+        provides = self.task.provides if single_axis else {}
         return dataclasses.replace(self.task, settings=filled(**values), provides=provides)
 
 
@@ -72,6 +70,7 @@ def declare(
     state: Layout | None,
     options: type,
     telemetry: Sequence[Field],
+    single_axis_sections: Mapping[str, Array],
     errors: Sequence[str] = (),
     needs: tuple[str, ...] = (),
 ) -> UserTask:
@@ -85,7 +84,7 @@ def declare(
         raise TypeError('state must be a record of numbers, such as record(count="i8", total=("f8", 3))')
     if not isinstance(telemetry, Sequence) or not all(isinstance(field, Field) for field in telemetry):
         raise TypeError('telemetry must be a list of fields, such as [Field("angle", unit="rad")]')
-    fields = (*telemetry, *([covariance_field(len(errors))] if errors else []))
+    fields = tuple(telemetry)
     own = {name: state[name] for name in state.names or ()} if state is not None else {}
     added = {"out": layout_of(fields)} if fields else {}
     if stage == Stage.CONTROL:
@@ -93,6 +92,13 @@ def declare(
     _refuse_names("a setting", [field.name for field in dataclasses.fields(options)], ("type", "schedule"))
     _refuse_names("a telemetry field", [field.name for field in fields], ("t", "time_ns"))
     _refuse_names("a field of the state", list(own), list(added))
-    layout = record(**own, **added)
-    task = Task(step=entry(function), stage=stage, state=layout, telemetry=fields, errors=tuple(errors), needs=needs)
+    task = Task(
+        step=entry(function),
+        stage=stage,
+        state=record(**own, **added),
+        telemetry=fields,
+        errors=tuple(errors),
+        provides=single_axis_sections,
+        needs=needs,
+    )
     return UserTask(function, options, task)
