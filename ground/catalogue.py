@@ -98,7 +98,7 @@ def read_catalogue(path: Path) -> Catalogue:
     if not _NUMBER.keys() & table.columns.keys():
         return Catalogue(np.arange(len(table)), directions, magnitudes, table.notes)
     given = _column(table, _NUMBER, 0, _LARGEST_NUMBER)
-    for row in np.flatnonzero(given != np.rint(given)):
+    for row in np.flatnonzero(given != np.rint(given)).tolist():
         raise table.error(f"a star's number must be whole, not {given[row]:g}", row)
     for row in np.setdiff1d(np.arange(len(table)), np.unique(given, return_index=True)[1]):
         raise table.error(f"star number {given[row]:.0f} is given twice", row)
@@ -111,7 +111,7 @@ def _column(table: FileTable, spellings: dict[str, float], lowest: float, highes
     if name is None:
         raise table.error(f"a star catalogue needs a column {next(iter(spellings))}")
     given, size = table.columns[name], spellings[name]
-    for row in np.flatnonzero(~((lowest <= given * size) & (given * size <= highest))):
+    for row in np.flatnonzero(~((lowest <= given * size) & (given * size <= highest))).tolist():
         wrong = f"must be from {lowest / size:.10g} to {highest / size:.10g}, not {given[row]:g}"
         raise table.error(f"{name} {'is missing' if np.isnan(given[row]) else wrong}", row)
     return given * size

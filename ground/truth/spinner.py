@@ -147,7 +147,8 @@ class World:
         self.frame_count = None if scenario.duration is None else int(scenario.duration / scenario.flight.period) + 1
 
     def _sigma(self, magnitude: Array) -> Array:
-        return self._options.noise * self._mapper.noise * 10 ** ((magnitude - 1) / _MAGNITUDES_PER_DECADE)
+        factor: Array = 10 ** ((magnitude - 1) / _MAGNITUDES_PER_DECADE)
+        return self._options.noise * self._mapper.noise * factor
 
     def _swept(self, states: Array) -> Catalogue:
         """The stars that may come into the field of view along these states: a cheap first cut."""
