@@ -118,17 +118,26 @@ void run_rk4(struct rk4_case *m, long rounds) {
     }
 }
 
-/* Modified Gram-Schmidt. `wide` is stored transposed, so that the rows still to do are vector lanes. */
-INLINE void triangularise(double S[restrict 6][6], double wide[restrict 12][8]) {
+/* Four partial sums, so that the compiler may use vectors without reordering the arithmetic. */
+INLINE double dot12(const double *a, const double *b) {
+    double s[4];
+#pragma GCC unroll 1
+    for (int j = 0; j < 4; j++) s[j] = a[j] * b[j] + a[4 + j] * b[4 + j] + a[8 + j] * b[8 + j];
+    return (s[0] + s[2]) + (s[1] + s[3]);
+}
+
+/* Modified Gram-Schmidt on the rows of `wide`. */
+INLINE void triangularise(double S[restrict 6][6], double wide[restrict 6][12]) {
+#pragma GCC unroll 6
     for (int k = 0; k < 6; k++) {
-        double dots[8] = {0};
-        for (int c = 0; c < 12; c++)
-            for (int i = 0; i < 8; i++) dots[i] += wide[c][i] * wide[c][k];
-        double length = sqrt(dots[k]), inverse = length > 0 ? 1 / length : 0, share = length > 0 ? 1 / dots[k] : 0;
-        for (int i = 0; i < 6; i++) S[i][k] = i < k ? 0 : dots[i] * inverse;
-        for (int c = 0; c < 12; c++) {
-            double along = wide[c][k] * share;
-            for (int i = 0; i < 8; i++) wide[c][i] -= along * dots[i];
+        double square = dot12(wide[k], wide[k]), share = square > 0 ? 1 / square : 0, length = sqrt(square);
+        S[k][k] = length;
+#pragma GCC unroll 5
+        for (int i = k + 1; i < 6; i++) {
+            double along = dot12(wide[i], wide[k]) * share;
+            S[i][k] = along * length, S[k][i] = 0;
+#pragma GCC unroll 1
+            for (int c = 0; c < 12; c++) wide[i][c] -= along * wide[k][c];
         }
     }
 }
@@ -142,7 +151,7 @@ INLINE void mekf_predict(double S[restrict 6][6], const double *v, double dt, co
         double n = sqrt(n2);
         a = (1 - cos(n)) / n2, b = (n - sin(n)) / (n2 * n);
     }
-    double cross[3][3] = {{0, -z, y}, {z, 0, -x}, {-y, x, 0}}, sinc = 1 - b * n2, wide[12][8] = {{0}};
+    double cross[3][3] = {{0, -z, y}, {z, 0, -x}, {-y, x, 0}}, sinc = 1 - b * n2, wide[6][12] = {{0}};
     double rate_noise = walk * sqrt(dt), spread = rate_noise * rate_noise * dt * dt / 12;
     for (int i = 0; i < 3; i++) {
         double A[3], G[3];
@@ -152,12 +161,12 @@ INLINE void mekf_predict(double S[restrict 6][6], const double *v, double dt, co
             G[k] = -dt * ((i == k) - a * cross[i][k] + b * square);
         }
         for (int j = 0; j < 6; j++) {
-            wide[j][i] = A[0] * S[0][j] + A[1] * S[1][j] + A[2] * S[2][j] + G[0] * S[3][j] + G[1] * S[4][j] + G[2] * S[5][j];
-            wide[j][3 + i] = S[3 + i][j];
+            wide[i][j] = A[0] * S[0][j] + A[1] * S[1][j] + A[2] * S[2][j] + G[0] * S[3][j] + G[1] * S[4][j] + G[2] * S[5][j];
+            wide[3 + i][j] = S[3 + i][j];
         }
-        wide[6 + i][i] = sqrt(noise[i] * dt + spread);
-        wide[9 + i][i] = -0.5 * dt * rate_noise;
-        wide[9 + i][3 + i] = rate_noise;
+        wide[i][6 + i] = sqrt(noise[i] * dt + spread);
+        wide[i][9 + i] = -0.5 * dt * rate_noise;
+        wide[3 + i][9 + i] = rate_noise;
     }
     triangularise(S, wide);
 }

@@ -8,6 +8,7 @@ import math
 from flightsw.jit import kernel
 from flightsw.kernels.linalg import fill, store_matrix
 from flightsw.kernels.quaternion import attitude_matrix, from_rotation_vector, rate_jacobian
+from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.square_root import apply_row, triangularise
 from flightsw.kernels.status import GATED, NOT_FINITE, OK
 from flightsw.kernels.vector import Values
@@ -40,12 +41,14 @@ def mekf_predict(
     rate_noise = walk * math.sqrt(dt)
     spread = rate_noise * rate_noise * dt * dt / 12.0
     for i in range(3):
-        for j in range(6):
-            carried = rotation[i][0] * root[0, j] + rotation[i][1] * root[1, j] + rotation[i][2] * root[2, j]
-            driven = coupling[i][0] * root[3, j] + coupling[i][1] * root[4, j] + coupling[i][2] * root[5, j]
-            wide[i, j] = carried + sign * dt * driven
-            wide[3 + i, j] = root[3 + i, j]
-            wide[i, 6 + j] = wide[3 + i, 6 + j] = 0.0
+        scale_row(wide, i, root, 3, sign * dt * coupling[i][0])
+        for k in range(1, 3):
+            add_scaled_row(wide, i, root, 3 + k, sign * dt * coupling[i][k])
+        for k in range(3):
+            add_scaled_row(wide, i, root, k, rotation[i][k])
+        scale_row(wide, 3 + i, root, 3 + i, 1.0)
+        for j in range(6, 12):
+            wide[i, j] = wide[3 + i, j] = 0.0
         wide[i, 6 + i] = math.sqrt(noise[i] * dt + spread)
         wide[i, 9 + i] = 0.5 * sign * dt * rate_noise
         wide[3 + i, 9 + i] = rate_noise
@@ -66,10 +69,10 @@ def mekf_update(root: Array, rows: Array, residual: Array, variance: Array, gate
     square = 0.0
     for axis in range(3):
         a, b, c = rows[axis, 0], rows[axis, 1], rows[axis, 2]
-        total = variance[axis]
-        for j in range(6):
-            work[0, j] = a * root[0, j] + b * root[1, j] + c * root[2, j]
-            total += work[0, j] * work[0, j]
+        scale_row(work, 0, root, 0, a)
+        add_scaled_row(work, 0, root, 1, b)
+        add_scaled_row(work, 0, root, 2, c)
+        total = variance[axis] + row_product(work, 0, work, 0)
         innovation = residual[axis] - (a * x[0] + b * x[1] + c * x[2])
         apply_row(root, work, variance[axis], total, 1.0)
         weighted = innovation / total

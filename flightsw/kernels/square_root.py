@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from flightsw.jit import kernel, shape
+from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.records import Array
 
@@ -15,16 +16,10 @@ from flightsw.records import Array
 @kernel
 def project_row(root: Array, row: Array, work: Array) -> float:
     """First half of Potter's step: leave f = root' row in work[0] and return row' P row."""
-    n = shape(root)[0]
-    zero = root.dtype.type(0)
-    explained = zero
-    for j in range(n):
-        total = zero
-        for i in range(n):
-            total += root[i, j] * row[i]
-        work[0, j] = total
-        explained += total * total
-    return explained  # type: ignore[no-any-return]
+    scale_row(work, 0, root, 0, row[0])
+    for i in range(1, shape(root)[0]):
+        add_scaled_row(work, 0, root, i, row[i])
+    return row_product(work, 0, work, 0)  # type: ignore[no-any-return]
 
 
 @kernel
@@ -33,16 +28,11 @@ def apply_row(root: Array, work: Array, variance: float, total: float, sign: flo
 
     `total` is variance + sign row' P row. Leaves P row, from before the step, in work[1].
     """
-    n = shape(root)[0]
-    shrink = sign / (total + np.sqrt(total * variance))
-    for i in range(n):
-        spread = root.dtype.type(0)
-        for j in range(n):
-            spread += root[i, j] * work[0, j]
+    shrink = -sign / (total + np.sqrt(total * variance))
+    for i in range(shape(root)[0]):
+        spread = row_product(root, i, work, 0)
         work[1, i] = spread
-        step = shrink * spread
-        for j in range(n):
-            root[i, j] -= step * work[0, j]
+        add_scaled_row(root, i, work, 0, shrink * spread)
 
 
 @kernel
@@ -85,25 +75,19 @@ def triangularise(root: Array, wide: Array) -> None:
 
     Modified Gram-Schmidt on the rows of `wide`; a rank defect leaves a zero column.
     """
-    n, m = shape(wide)
-    zero = wide.dtype.type(0)
+    n = shape(wide)[0]
+    zero, one = wide.dtype.type(0), wide.dtype.type(1)
     for k in range(n):
-        square = zero
-        for c in range(m):
-            square += wide[k, c] * wide[k, c]
+        # Rows are left unscaled, so that the next one need not wait for the square root.
+        square = row_product(wide, k, wide, k)
+        share = one / square if square > zero else zero
         length = np.sqrt(square)
-        inverse = wide.dtype.type(1) / length if length > zero else zero
         root[k, k] = length
-        for c in range(m):
-            wide[k, c] *= inverse
         for i in range(k + 1, n):
-            along = zero
-            for c in range(m):
-                along += wide[i, c] * wide[k, c]
-            root[i, k] = along
+            along = row_product(wide, i, wide, k) * share
+            root[i, k] = along * length
             root[k, i] = zero
-            for c in range(m):
-                wide[i, c] -= along * wide[k, c]
+            add_scaled_row(wide, i, wide, k, -along)
 
 
 @kernel
@@ -114,11 +98,9 @@ def time_update(root: Array, transition: Array, noise_root: Array, wide: Array) 
     """
     n = shape(root)[0]
     for i in range(n):
-        for j in range(n):
-            total = root.dtype.type(0)
-            for k in range(n):
-                total += transition[i, k] * root[k, j]
-            wide[i, j] = total
+        scale_row(wide, i, root, 0, transition[i, 0])
+        for k in range(1, n):
+            add_scaled_row(wide, i, root, k, transition[i, k])
         for j in range(shape(noise_root)[1]):
             wide[i, n + j] = noise_root[i, j]
     triangularise(root, wide)
