@@ -4,15 +4,13 @@ Each function sets its case up and returns a `Measure`, which runs that many ste
 job, and returns the mean seconds for one. Where there is a choice, it is the one that makes Basilisk faster.
 """
 
-import contextlib
-import os
 import socket
 import struct
 import subprocess
 import sys
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from Basilisk.architecture import messaging, sysModel
@@ -20,6 +18,8 @@ from Basilisk.fswAlgorithms import inertialUKF
 from Basilisk.simulation import extForceTorque, spacecraft
 from Basilisk.utilities import SimulationBaseClass
 from scipy.spatial.transform import Rotation
+
+from benchmarks.cores import pinned
 
 Measure = Callable[[int], float]
 
@@ -120,22 +120,8 @@ def inertial_ukf() -> Measure:
     return running.run
 
 
-@contextlib.contextmanager
-def _pinned(core: int | None) -> Iterator[None]:
-    """Threads and processes that start meanwhile stay on that core for good."""
-    if core is None:
-        yield
-        return
-    before = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {core})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, before)
-
-
 def _start_controller(core: int | None) -> tuple[socket.socket, subprocess.Popen[bytes]]:
-    with socket.create_server(("127.0.0.1", 0)) as server, _pinned(core):
+    with socket.create_server(("127.0.0.1", 0)) as server, pinned(core):
         server.settimeout(_PATIENCE)
         process = subprocess.Popen([sys.executable, "-I", "-c", _CONTROLLER, str(server.getsockname()[1])])
         link, _ = server.accept()
@@ -166,7 +152,7 @@ def closed_loop(cores: tuple[int, int] | None = None) -> Measure:
     command = messaging.CmdTorqueBodyMsgPayload()
     commands, read_state = messaging.CmdTorqueBodyMsg().write(command), body.scStateOutMsg.addSubscriber()
     torquer.cmdTorqueInMsg.subscribeTo(commands)
-    with _pinned(plant_core):
+    with pinned(plant_core):
         simulation = SimulationBaseClass.SimBaseClass()
         simulation.CreateNewProcess("plant").addTask(simulation.CreateNewTask("step", _STEP_NS))
         for module in (torquer, body):
@@ -176,7 +162,7 @@ def closed_loop(cores: tuple[int, int] | None = None) -> Measure:
     def measure(steps: int) -> float:
         # Quicker than ExecuteSimulation for each step, or than a Python module inside the simulation.
         advance = simulation.TotalSim.SingleStepProcesses
-        with _pinned(plant_core):
+        with pinned(plant_core):
             began = time.perf_counter()
             for _ in range(steps):
                 advance()

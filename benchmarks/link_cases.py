@@ -2,7 +2,6 @@
 
 import contextlib
 import multiprocessing
-import os
 import socket
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import time
 import numpy as np
 
 from benchmarks import c_code
+from benchmarks.cores import pinned
 from flightsw.protocol.packets import BYE
 from ground import load_scenario
 from ground.packets import encode
@@ -20,16 +20,6 @@ from hil.runner import Route, fly, make_world
 
 TRIPS = 2000
 _PATIENCE = 30
-
-
-@contextlib.contextmanager
-def pinned(core):
-    before = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {core})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, before)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks import c_code
-from benchmarks.link_cases import pinned, served
+from benchmarks.cores import pinned
+from benchmarks.link_cases import served
 from ground import load_scenario
 from hil.runner import Route, fly, make_world
 

@@ -13,7 +13,7 @@ from flightsw.load import Load
 from flightsw.models.three_axis import ATTITUDE_ERRORS
 from flightsw.protocol.definition import Packet
 from flightsw.records import Array
-from ground.tables import QUATERNION, Table, empty_table, join, length, select, spread, stack
+from ground.tables import QUATERNION, Table, column_or_nan, empty_table, join, length, select, spread, stack
 
 _CIRCULAR = frozenset({"phi", "psi", "xi"})
 
@@ -99,8 +99,10 @@ class EstimateReader:
         self._estimators = [(load.telemetry[n], load.tasks[n].errors) for n in names if load.tasks[n].estimates]
         self._latest_ns = np.iinfo(np.int64).min
         self._truth = empty_table()
-        blank = {packet.name: np.zeros(0, packet.wire) for packet, _ in self._estimators}
-        names = [name for name in self.read(blank, empty_table()).estimates if name != "time_ns"]
+        # A fallback's own columns are left out, or they would be empty in every run that goes well.
+        chosen = [load.telemetry.get(name) for name in (load.flight.estimator, *load.flight.standby)]
+        blanks = (self._read_one(p, states, np.zeros(0, p.wire)) for p, states in self._estimators if p in chosen)
+        names = [name for name in join(blank.estimates for blank in blanks) if name != "time_ns"]
         self.columns = sorted(names, key=lambda name: name.startswith("sigma_"))
 
     @staticmethod
@@ -111,7 +113,9 @@ class EstimateReader:
         """`truth` is kept until the estimates catch up with it."""
         self._truth = join([self._truth, truth])
         parts = [self._read_one(packet, states, packets[packet.name]) for packet, states in self._estimators]
-        estimates = self._increasing(join(part.estimates for part in parts), self._latest_ns)
+        rows = join(part.estimates for part in parts)
+        rows = {name: column_or_nan(rows, name) for name in ("time_ns", *self.columns)}
+        estimates = self._increasing(rows, self._latest_ns)
         matched = self._increasing(join(part.truth for part in parts), self._latest_ns)
         errors = self._increasing(join(part.errors for part in parts), self._latest_ns)
         if length(estimates):

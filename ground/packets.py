@@ -12,7 +12,6 @@ from flightsw.protocol.codec import packet_apid, packet_size
 from flightsw.protocol.definition import (
     CRC_BYTES,
     FIELD_TYPES,
-    OVERHEAD_BYTES,
     PRIMARY_BYTES,
     SECONDARY_HEADER_FLAG,
     SEQUENCE_MASK,
@@ -84,8 +83,8 @@ def _index(data: Array, starts: Array, apids: Array, sizes: Array) -> int:
 
 
 def index_packets(data: Array) -> tuple[Array, Array, Array]:
-    """The start, APID and size of each whole packet in a stream of ours. CRCs are not checked."""
-    starts, apids, sizes = np.empty((3, len(data) // OVERHEAD_BYTES), np.int64)
+    """The start, APID and size of each whole packet in a stream. CRCs are not checked."""
+    starts, apids, sizes = np.empty((3, len(data) // (PRIMARY_BYTES + 1)), np.int64)
     count = _index(data, starts, apids, sizes)
     return starts[:count], apids[:count], sizes[:count]
 

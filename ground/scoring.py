@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from flightsw.protocol.codes import Event, Outcome, Reason
-from flightsw.records import Array
 from flightsw.task import NANOSECONDS
 from ground.batch import Batch
+from ground.moments import Moments
 from ground.scenario import Scenario
 from ground.tables import Table, length
 from ground.task_failures import failure_notes
@@ -24,31 +24,6 @@ _DOUBTFUL_RATIO = 10.0
 def code_name(codes: type[Event | Reason | Outcome], value: int) -> str:
     """The lower-case name of a code; its number if an upset or a later version made it."""
     return codes(value).name.lower() if value in set(codes) else str(value)
-
-
-class Moments:
-    """Mean, root mean square, worst and last of a series, skipping NaN."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._sum = self._squares = self._worst = self._last = 0.0
-
-    def add(self, values: Array) -> None:
-        values = values[np.isfinite(values)].astype(float)
-        if len(values):
-            self.count += len(values)
-            self._sum += float(values.sum())
-            with np.errstate(over="ignore"):
-                self._squares += float(np.square(values).sum())
-            self._worst = max(self._worst, float(np.abs(values).max()))
-            self._last = float(values[-1])
-
-    @property
-    def mean(self) -> float:
-        return self._sum / self.count
-
-    def error(self) -> dict[str, float]:
-        return {"rms": math.sqrt(self._squares / self.count), "worst": self._worst, "final": self._last}
 
 
 class Score:

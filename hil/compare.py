@@ -12,9 +12,9 @@ from ground.batch import Batch, Observer
 from ground.comparison import Means, main_error, new_curves
 from ground.errors import InputError, RunError
 from ground.estimates import state_errors
+from ground.moments import Moments
 from ground.readings import Plant, Source
 from ground.scenario import Scenario, vary
-from ground.scoring import Moments
 from ground.tables import QUATERNION, Table, join, length, select
 from hil.runner import Route, RunFailed, fly
 

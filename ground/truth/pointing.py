@@ -14,8 +14,8 @@ from flightsw.records import Array
 from flightsw.sensors import Actuator, AngleSensor
 from flightsw.task import NANOSECONDS
 from ground.errors import InputError, RunError
+from ground.moments import Moments
 from ground.readings import Channel, Segment, frame_of
-from ground.scoring import Moments
 from ground.units import format_angle
 
 if TYPE_CHECKING:
