@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flightsw.records import Array
+from flightsw.sensors import VectorSensor
 from flightsw.task import NANOSECONDS
 from ground.errors import InputError
+from ground.readings import Channel, reference_columns
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -25,3 +27,20 @@ def reference_vectors(scenario: "Scenario", task_name: str, time_ns: Array) -> A
     if slot.type == "field":
         return environment.field(t, slot.options.degree)
     return environment.sun(t, environment.path(t) if scenario.orbit else None)
+
+
+def with_references(scenario: "Scenario", name: str, channel: Channel) -> Channel:
+    """A vector sensor's readings, with the scenario's model wherever the log has no reference."""
+    sensor = scenario.sensors[name]
+    if not isinstance(sensor, VectorSensor):
+        return Channel(channel.time_ns, channel.values)
+    references = np.full_like(channel.values, np.nan) if channel.references is None else channel.references.copy()
+    bare = np.isnan(references).all(axis=1)
+    if isinstance(sensor.reference, tuple):
+        references[bare] = sensor.reference
+    elif sensor.reference is not None and bare.any():
+        references[bare] = reference_vectors(scenario, sensor.reference, channel.time_ns[bare])
+    elif bare.all():
+        columns = ", ".join(reference_columns(name))
+        raise InputError(f"{name} has no reference vector: set sensors.{name}.reference, or give the columns {columns}")
+    return Channel(channel.time_ns, channel.values, references)

@@ -20,8 +20,8 @@ from ground.alignment.sightings import Sightings
 from ground.alignment.trajectory import TrajectoryFit
 from ground.errors import InputError, RunError, unknown
 from ground.readings import Channel
+from ground.references import with_references
 from ground.scenario import Scenario
-from ground.smoothing.references import with_references
 
 _MOST_PASSES = 60
 # In sigma: a step that ends the iteration, and the largest that is put up with in the last pass.

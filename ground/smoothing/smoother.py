@@ -12,10 +12,10 @@ from flightsw.sensors import AttitudeSensor, Gyro, MountedSensor, VectorSensor
 from flightsw.task import NANOSECONDS
 from ground.errors import InputError, RunError
 from ground.readings import Channel
+from ground.references import with_references
 from ground.scenario import Scenario
 from ground.smoothing.arc import Arc, arcs, sensor_axes, usable
 from ground.smoothing.gyro import smooth_axis
-from ground.smoothing.references import with_references
 from ground.smoothing.settings import SmoothSettings
 from ground.smoothing.solver import MISFIT_RATIO, Fit, Solver
 from ground.tables import QUATERNION, Table, join, length, spread

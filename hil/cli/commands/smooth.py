@@ -21,9 +21,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     from ground.smoothing.describe import describe
     from ground.smoothing.smoother import smooth
     from ground.tables import csv_header, csv_rows, length, select
-    from hil.outputs import keep_inputs
 
-    keep_inputs(logs, output.path)
     log = read_logs(logs, scenario)
     folder = output.folder("smooth", scenario.toml(), *logs)
     result = smooth(scenario, log.channels)

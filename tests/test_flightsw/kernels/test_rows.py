@@ -20,7 +20,9 @@ def on_fields(memory):
     return on_arrays(memory[0].a, memory[0].b)
 
 
-@pytest.mark.parametrize(("width", "other", "real"), [(1, 1, "f8"), (3, 5, "f8"), (14, 7, "f8"), (12, 12, "f8"), (6, 6, "f4")])
+@pytest.mark.parametrize(
+    ("width", "other", "real"), [(1, 1, "f8"), (3, 5, "f8"), (14, 7, "f8"), (12, 12, "f8"), (6, 6, "f4")]
+)
 def test_vectors_loops_and_plain_python_give_the_same_bits(width, other, real):
     random = np.random.default_rng(width)
     a, b = random.normal(size=(2, width)).astype(real), random.normal(size=(2, other)).astype(real)
