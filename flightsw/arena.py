@@ -16,7 +16,8 @@ from flightsw.records import Layout, record_at, round_up
 from flightsw.task import Task
 
 WORD_BYTES: Final = 4
-STACK_WORDS: Final = 1024
+# The deepest built-in load takes about 4,700 bytes on 32-bit ARM, and libm needs some on top.
+STACK_WORDS: Final = 1408
 _ALIGNMENT = 8
 _BUS_PARTS = {
     "config": "sensor table and schedule",

@@ -78,3 +78,9 @@ class FlightComputer:
 def internals(computer: FlightComputer) -> tuple[Array, Array, Array]:
     """The bus, wiring and probe, for the host's compiled loops to hand to `run_uplink`."""
     return computer._bus, computer._wiring, computer._probe
+
+
+def next_frame(computer: FlightComputer) -> int:
+    """0 after boot, or the frame after the last that ran."""
+    bus = computer._bus[0]
+    return int(bus.frame) + 1 if bus.started else 0

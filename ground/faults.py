@@ -80,15 +80,15 @@ class _SensorFault:
 
     def __call__(self, channel: Channel) -> Channel:
         fault = self.fault
-        hit = np.array(fault.covers(channel.time_ns))
+        hit = np.array(fault.covers(channel.sent_ns))
         hit[hit] = self._chance.random(hit.sum()) < fault.rate
         if not hit.any():
             return channel
         if fault.kind == "dropout":
             return channel[~hit]
         if fault.kind == "clock":
-            times = np.maximum(channel.time_ns + hit * to_nanoseconds(fault.size), 0)
-            return dataclasses.replace(channel, time_ns=times)[np.argsort(times, kind="stable")]
+            stamps = channel.time_ns + hit * to_nanoseconds(fault.size)
+            return dataclasses.replace(channel, time_ns=stamps, taken_ns=channel.sent_ns)
         values = channel.values.astype(float)
         values[hit] = self._spoil(values[hit])
         return dataclasses.replace(channel, values=values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,31 +46,26 @@ class Frames:
             yield number, content[start:stop]
 
 
-def reading_packets(channels: Mapping[str, Channel], described: Mapping[str, sensors.Sensor]) -> Iterator[Array]:
-    """The `packet_rows` that carry these readings."""
-    for position, (name, sensor) in enumerate(described.items()):
-        channel = channels.get(name)
-        if not channel:
-            continue
-        times, values = channel.time_ns, channel.values
-        if isinstance(sensor, sensors.Gyro):
-            yield packet_rows(packets.GYRO, times, sensor=position, rate=values)
-        elif isinstance(sensor, sensors.AttitudeSensor):
-            yield packet_rows(packets.ATTITUDE, times, sensor=position, q=values)
-        elif isinstance(sensor, sensors.StarMapper):
-            # Clipped, so that a number too large for its field cannot wrap round to a valid one.
-            slit = np.clip(np.nan_to_num(np.where(values[:, 0] < 0, np.nan, values[:, 0]), nan=255), 0, 255)
-            star = np.clip(np.nan_to_num(values[:, 1], nan=packets.NO_STAR), packets.NO_STAR, 2**31 - 1)
-            yield packet_rows(packets.SIGHTING, times, sensor=position, slit=slit, star=star)
-        elif isinstance(sensor, sensors.VectorSensor):
-            references = np.full_like(values, np.nan) if channel.references is None else channel.references
-            bare = np.isnan(references).all(axis=1)
-            yield packet_rows(packets.VECTOR, times[bare], sensor=position, value=values[bare])
-            yield packet_rows(
-                packets.VECTOR_PAIR, times[~bare], sensor=position, value=values[~bare], reference=references[~bare]
-            )
-        else:
-            yield packet_rows(packets.SCALAR, times, sensor=position, value=values[:, 0])
+def _reading_packets(position: int, sensor: sensors.Sensor, channel: Channel) -> Iterator[tuple[Array, Any]]:
+    """The `packet_rows` that carry a sensor's readings, each with the rows of the channel that it holds."""
+    times, values, every = channel.time_ns, channel.values, slice(None)
+    if isinstance(sensor, sensors.Gyro):
+        yield packet_rows(packets.GYRO, times, sensor=position, rate=values), every
+    elif isinstance(sensor, sensors.AttitudeSensor):
+        yield packet_rows(packets.ATTITUDE, times, sensor=position, q=values), every
+    elif isinstance(sensor, sensors.StarMapper):
+        # Clipped, so that a number too large for its field cannot wrap round to a valid one.
+        slit = np.clip(np.nan_to_num(np.where(values[:, 0] < 0, np.nan, values[:, 0]), nan=255), 0, 255)
+        star = np.clip(np.nan_to_num(values[:, 1], nan=packets.NO_STAR), packets.NO_STAR, 2**31 - 1)
+        yield packet_rows(packets.SIGHTING, times, sensor=position, slit=slit, star=star), every
+    elif isinstance(sensor, sensors.VectorSensor):
+        references = np.full_like(values, np.nan) if channel.references is None else channel.references
+        bare = np.isnan(references).all(axis=1)
+        yield packet_rows(packets.VECTOR, times[bare], sensor=position, value=values[bare]), bare
+        paired = {"value": values[~bare], "reference": references[~bare]}
+        yield packet_rows(packets.VECTOR_PAIR, times[~bare], sensor=position, **paired), ~bare
+    else:
+        yield packet_rows(packets.SCALAR, times, sensor=position, value=values[:, 0]), every
 
 
 @entry
@@ -87,9 +83,11 @@ def _pack(memory: Array, pool: Array, queue: Array, numbers: Array, data: Array,
                 break
             copy_bytes(data, at, pool, queue[sent, 1], size)
             seal(data, at, size, framer.sequences)
-            framer.deferred += queue[sent, 0] <= tick_ns - framer.period_ns
+            framer.deferred += queue[sent, 0] <= framer.full_at_ns
             at += size
             sent += 1
+        if sent < len(queue) and queue[sent, 0] <= tick_ns:
+            framer.full_at_ns = tick_ns
         framer.tick.frame = numbers[k]
         framer.tick.packets = sent - first
         # The ground thus has exact totals whenever it looks at the telemetry.
@@ -106,12 +104,13 @@ class Framer:
     """Packets go in time order. Those for which a frame has no room wait for the next."""
 
     def __init__(self, load: Load) -> None:
-        flight = load.flight
+        flight, self._sensors = load.flight, load.vehicle.sensors
         self._memory = filled(
             period_ns=flight.period_ns,
             quota=flight.readings_per_frame,
             capacity=uplink_bytes(flight.readings_per_frame),
             deferred=0,
+            full_at_ns=np.iinfo(np.int64).min,
             sequences=np.zeros(APIDS_PER_DIRECTION, np.uint16),
             tick=np.zeros((), packets.TICK.layout),
         )
@@ -124,17 +123,26 @@ class Framer:
 
     @property
     def deferred(self) -> int:
-        """Packets that went in a later frame than their time asked for."""
+        """Packets that found their frame full, and went in a later one."""
         return int(self._memory["deferred"][0])
 
     def add(self, streams: Iterable[Array]) -> None:
-        """Queue arrays from `packet_rows`."""
+        """Queue arrays from `packet_rows`, to go at their own times."""
+        self._add((rows, rows["time_ns"]) for rows in streams)
+
+    def add_readings(self, channels: Mapping[str, Channel]) -> None:
+        self._add(
+            (rows, channels[name].sent_ns[held])
+            for position, (name, sensor) in enumerate(self._sensors.items())
+            if channels.get(name)
+            for rows, held in _reading_packets(position, sensor, channels[name])
+        )
+
+    def _add(self, streams: Iterable[tuple[Array, Array]]) -> None:
         pools, queues, at = [self._pool], [self._queue], len(self._pool)
-        for rows in streams:
+        for rows, due_ns in streams:
             size = rows.dtype.itemsize
-            queues.append(
-                np.column_stack([rows["time_ns"], at + size * np.arange(len(rows)), np.full(len(rows), size)])
-            )
+            queues.append(np.column_stack([due_ns, at + size * np.arange(len(rows)), np.full(len(rows), size)]))
             pools.append(np.ascontiguousarray(rows).view(np.uint8))
             at += rows.nbytes
         queue = np.concatenate(queues).astype(np.int64)

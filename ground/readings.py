@@ -22,13 +22,19 @@ class Channel:
     time_ns: Array
     values: Array
     references: Array | None = None
+    taken_ns: Array | None = None
+    """When the readings were really taken, where a faulty clock has stamped them otherwise."""
+
+    @property
+    def sent_ns(self) -> Array:
+        return self.time_ns if self.taken_ns is None else self.taken_ns
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def __getitem__(self, rows: Any) -> "Channel":
-        references = None if self.references is None else self.references[rows]
-        return Channel(self.time_ns[rows], self.values[rows], references)
+        columns = (self.references, self.taken_ns)
+        return Channel(self.time_ns[rows], self.values[rows], *(None if c is None else c[rows] for c in columns))
 
     @staticmethod
     def joined(pieces: "Sequence[Channel]") -> "Channel":

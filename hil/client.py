@@ -10,7 +10,7 @@ from flightsw.records import Array
 from flightsw.sensors import VectorSensor
 from flightsw.task import NANOSECONDS
 from ground.errors import InputError, RunError, unknown
-from ground.framer import Framer, reading_packets
+from ground.framer import Framer
 from ground.packets import decode, index_packets, packet_rows, read_only_bytes
 from ground.readings import Channel, value_columns
 from ground.scenario import Scenario
@@ -74,7 +74,7 @@ class Client:
         values = _row(value, len(value_columns(sensor, sensors[sensor])), f"a reading of {sensor}")
         references = None if reference is None else _row(reference, 3, f"the reference of {sensor}")
         channel = Channel(np.array([self._time_ns(t)]), values, references)
-        self._framer.add(reading_packets({sensor: channel}, sensors))
+        self._framer.add_readings({sensor: channel})
 
     def add_packet(self, name: str, /, *, t: float | None = None, **fields: Any) -> None:
         """Queue any other uplink packet of the load, such as a command. Fields left out are zero."""

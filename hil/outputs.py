@@ -14,6 +14,8 @@ from ground.errors import InputError, RunError
 
 SUMMARY_FORMAT: Final = 1
 RECORDING: Final = "packets.ccsds"
+STARTING_POINT: Final = "start.checkpoint"
+"""Beside the recording of a resumed run."""
 RESULT_FILES: Final = (
     "summary.json",
     "scenario.toml",

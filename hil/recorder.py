@@ -10,7 +10,7 @@ from ground.logs.writer import LogWriter
 from ground.report import Report
 from ground.scenario import Scenario
 from ground.tables import csv_header, csv_rows
-from hil.outputs import RECORDING, OutputFolder
+from hil.outputs import RECORDING, STARTING_POINT, OutputFolder
 
 
 class Recorder:
@@ -24,9 +24,11 @@ class Recorder:
         self._log = LogWriter(scenario.sensors)
         self._report = Report(scenario)
 
-    def begin(self, opening: bytes, summary: dict[str, Any]) -> None:
+    def begin(self, opening: bytes, summary: dict[str, Any], resumed_from: bytes | None = None) -> None:
         self._folder.write_summary({**summary, "status": "incomplete"})
         self._folder.write("scenario.toml", self._scenario.toml())
+        if resumed_from:
+            self._folder.write(STARTING_POINT, resumed_from)
         self._folder.append(RECORDING, opening)
         for name, columns in self._columns.items():
             self._folder.append(name, csv_header(columns))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.computer import FlightComputer, internals, run_uplink
+from flightsw.computer import FlightComputer, internals, next_frame, run_uplink
 from flightsw.jit import entry
 from flightsw.load import Load
 from flightsw.protocol.codec import packet_apid
@@ -20,10 +20,7 @@ from ground.packets import decode, index_packets, read_only_bytes
 from ground.scenario import Scenario, load_scenario
 from hil.checkpoint import read_checkpoint
 from hil.link.messages import DAMAGED, INCOMPLETE, Scanner, scan_message
-from hil.outputs import RECORDING
-
-STARTING_POINT = "start.checkpoint"
-"""Beside the recording of a resumed run."""
+from hil.outputs import RECORDING, STARTING_POINT
 
 _SAME, _DIFFERENT = 0, 1
 _TICK, _DONE = TICK.apid, DONE.apid
@@ -93,9 +90,11 @@ class Replayer:
 
     def _damage(self, data: Array, at: int) -> dict[str, Any]:
         packet = self._load.packets.get(packet_apid(data, at)) if at + 2 <= len(data) else None
-        frame = int(self._bus().frame) + 1 if self._bus().started else 0
         what = f"a {packet.name} packet" if packet else "a packet"
-        return {"frame": frame, "what": f"{what} in the recording is damaged, missing or out of place"}
+        return {
+            "frame": next_frame(self.computer),
+            "what": f"{what} in the recording is damaged, missing or out of place",
+        }
 
     def _first_difference(self, recorded: Array) -> dict[str, Any]:
         bus = self._bus()

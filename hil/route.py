@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flightsw.records import Array
 from ground.errors import InputError, unknown
 from ground.faults import LINK_FAULTS
 from ground.scenario import Scenario
+from hil.checkpoint import Checkpoint
 from hil.flight_process import FlightProcess
 from hil.link.address import parse_address
 from hil.link.direct import DirectLink
@@ -48,11 +48,13 @@ def _check(route: Route, scenario: Scenario) -> None:
         raise InputError(f"--speed can be at most {scenario.flight.period / SHORTEST_PERIOD:g} with this flight.period")
 
 
-def prepare_link(stack: contextlib.ExitStack, scenario: Scenario, route: Route, image: Array) -> Callable[[], Link]:
+def prepare_link(
+    stack: contextlib.ExitStack, scenario: Scenario, route: Route, start: Checkpoint
+) -> Callable[[], Link]:
     """Start the flight computer's process, if any, so that it boots while the ground gets ready."""
     _check(route, scenario)
     if route.link == "direct":
-        return lambda: DirectLink(scenario.load, image)
+        return lambda: DirectLink(scenario.load, start.arena)
     process = None
     if route.link in LINKS:
         process = FlightProcess(scenario, route.link, bool(route.speed), route.pacing, route.resume)
@@ -68,6 +70,12 @@ def prepare_link(stack: contextlib.ExitStack, scenario: Scenario, route: Route, 
         kind = RealTimeLink if route.speed else SocketLink
         link = kind(scenario.load, address, scenario.link.timeout, route.speed, with_faults)
         stack.callback(link.close)
+        if link.first_frame != start.frame + 1:
+            link.finish()
+            raise InputError(
+                f"the flight computer at {address} starts at frame {link.first_frame}, and this run at frame "
+                f"{start.frame + 1}: give both the same --resume"
+            )
         return link
 
     return open_link

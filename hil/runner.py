@@ -16,8 +16,9 @@ from ground.readings import Plant, Source
 from ground.scenario import Scenario
 from ground.scoring import Score
 from ground.worlds import world_module
-from hil.checkpoint import Checkpoint, check_destination, read_checkpoint, write_checkpoint
+from hil.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
 from hil.closed_loop import fly_closed_loop
+from hil.interrupts import uninterrupted
 from hil.recorder import Recorder
 from hil.replay import Replayer
 from hil.route import Route, prepare_link
@@ -45,14 +46,6 @@ def make_world(scenario: Scenario) -> Source | Plant:
         raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: give it logs with `estimate`")
     world: Source | Plant = world_module(scenario.truth.world).World(scenario)
     return world
-
-
-def _backlog(deferred: int) -> dict[str, Any]:
-    note = (
-        f"{deferred:,} readings found their frame full and went in a later one: "
-        "shorten flight.period, or raise flight.readings_per_frame"
-    )
-    return {"deferred_packets": deferred, "notes": [note] if deferred else []}
 
 
 def _in_short_batches(scenario: Scenario, speed: float) -> Scenario:
@@ -85,7 +78,7 @@ def fly(
     if route.checkpoint:
         check_destination(route.checkpoint)
     with contextlib.ExitStack() as stack:
-        open_link = prepare_link(stack, scenario, route, start.arena)
+        open_link = prepare_link(stack, scenario, route, start)
         world = make_source(scenario)
         source = with_sensor_faults(world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns)
         if route.resume and isinstance(source, Plant):
@@ -100,7 +93,7 @@ def fly(
         session = Session(scenario, watching, start.frame)
         link = open_link()
         if recorder:
-            recorder.begin(link.opening, summary)
+            recorder.begin(link.opening, summary, checkpoint_bytes(scenario, start.arena) if route.resume else None)
         summary["status"] = "complete"
         try:
             if isinstance(source, Plant):
@@ -111,14 +104,15 @@ def fly(
             summary |= {"status": "failed", "failure": str(error)}
         except KeyboardInterrupt:
             summary |= {"status": "interrupted", "failure": "interrupted"}
-        parts = (score.summary(), link.finish(), _backlog(session.deferred), source.findings())
-    for part in parts:
-        summary |= part
-    summary["notes"] = [note for part in parts for note in part.get("notes", ())]
-    if recorder:
-        recorder.end(summary)
-    if shadow and route.checkpoint:
-        _save(route.checkpoint, scenario, shadow)
+        with uninterrupted():
+            parts = (score.summary(), link.finish(), *session.findings(), source.findings())
+            for part in parts:
+                summary |= part
+            summary["notes"] = [note for part in parts for note in part.get("notes", ())]
+            if recorder:
+                recorder.end(summary)
+            if shadow and route.checkpoint:
+                _save(route.checkpoint, scenario, shadow)
     if summary["status"] != "complete":
         raise RunFailed(summary)
     return summary

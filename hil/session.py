@@ -1,19 +1,23 @@
 """One run: frames from a source, through a link, to whatever observes them."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from flightsw.protocol.packets import DONE
 from flightsw.records import Array
+from flightsw.task import NANOSECONDS
 from ground.batch import Batch, Observer
 from ground.estimates import EstimateReader
-from ground.framer import Framer, reading_packets
+from ground.framer import Framer
 from ground.packets import decode, split_packets
 from ground.readings import Channel, Segment
 from ground.scenario import Scenario
 from ground.support import is_needed, supports_for
 from ground.tables import Table, empty_table, join, length, select
+from hil.interrupts import uninterrupted
 from hil.link.interface import Link
 
 # A queue that is still not empty after this many idle frames has lost the task that empties it.
@@ -24,14 +28,16 @@ class Session:
     """Frames up to `resumed_after` are made but not sent: the flight computer has run them before."""
 
     def __init__(self, scenario: Scenario, observers: Sequence[Observer], resumed_after: int = -1) -> None:
-        self._scenario, self._observers = scenario, observers
+        self._scenario = scenario
         self._framer = Framer(scenario.load)
         self._reader = EstimateReader(scenario.load)
         self._supports = supports_for(scenario)
+        self._observers = [*observers, *(support for support in self._supports if isinstance(support, Observer))]
         self._latest = empty_table()
         self._next_frame = 0
         self._onboard = 0
-        self._resumed_after = resumed_after
+        self._resumed_after, self._resumed_ns = resumed_after, resumed_after * scenario.flight.period_ns
+        self._skipped = 0
         self._unseen: list[Segment] = []
         self._link: Link
         # Compile now, and not while a flight computer waits.
@@ -39,9 +45,19 @@ class Session:
         self._reader.compile()
         split_packets(b"", {})
 
-    @property
-    def deferred(self) -> int:
-        return self._framer.deferred
+    def findings(self) -> list[dict[str, Any]]:
+        """Entries for the summary, from the session and from the ground's services."""
+        notes = []
+        if deferred := self._framer.deferred:
+            notes.append(
+                f"{deferred:,} readings found their frame full and went in a later one: "
+                "shorten flight.period, or raise flight.readings_per_frame"
+            )
+        if self._resumed_after >= 0:
+            resumed = self._resumed_ns / NANOSECONDS
+            notes.append(f"resumed at {resumed:,g} s; the {self._skipped:,} readings up to then were not sent")
+        served = [support.findings() for support in self._supports if hasattr(support, "findings")]
+        return [{"deferred_packets": deferred, "notes": notes}, *served]
 
     def fly(self, link: Link, segments: Iterable[Segment]) -> None:
         """Run every segment, and then idle frames until queued work is done."""
@@ -66,7 +82,9 @@ class Session:
         """What the ground's own services have to send in these frames."""
         ticks_ns = frames * self._scenario.flight.period_ns
         supports = [support for support in self._supports if channels is None or is_needed(support, channels)]
-        return [rows for support in supports for rows in support.uplinks(ticks_ns, self._latest)]
+        planned = [rows for support in supports for rows in support.uplinks(ticks_ns, self._latest)]
+        # A log that starts after the checkpoint must not bring earlier commands round again.
+        return [rows[rows["time_ns"] > self._resumed_ns] for rows in planned] if self._resumed_after >= 0 else planned
 
     def sealed_uplinks(self, frames: Array) -> list[tuple[int, bytes]]:
         """The same with their times, as finished packets, for a loop that builds its own frames."""
@@ -75,9 +93,14 @@ class Session:
 
     def _fly_segment(self, segment: Segment) -> None:
         uplinks = self._uplinks(segment.frames, segment.channels)
-        self._framer.add([*uplinks, *reading_packets(segment.channels, self._scenario.sensors)])
+        self._framer.add(uplinks)
+        self._framer.add_readings(segment.channels)
         frames = self._framer.pack(segment.frames).after(self._resumed_after)
         self._next_frame = max(self._next_frame, int(segment.frames[-1]) + 1)
+        if self._resumed_after >= 0:
+            later = {name: channel[channel.sent_ns > self._resumed_ns] for name, channel in segment.channels.items()}
+            self._skipped += sum(len(segment.channels[name]) - len(later[name]) for name in later)
+            segment = dataclasses.replace(segment, channels=later)
         if len(frames):
             self._unseen.append(segment)
             self._link.fly(frames, self._take)
@@ -87,13 +110,14 @@ class Session:
         segments, self._unseen = self._unseen, []
         names = dict.fromkeys(name for segment in segments for name in segment.channels)
         channels = {name: Channel.joined([s.channels[name] for s in segments if name in s.channels]) for name in names}
-        if self._resumed_after >= 0:
-            resumed_ns = self._resumed_after * self._scenario.flight.period_ns
-            channels = {name: channel[channel.time_ns > resumed_ns] for name, channel in channels.items()}
         self.deliver(traffic, channels, join(segment.truth for segment in segments))
 
     def deliver(self, traffic: bytes, channels: Mapping[str, Channel], truth: Table) -> None:
         """Decode whole frames and replies, and show them to the observers."""
+        with uninterrupted():
+            self._deliver(traffic, channels, truth)
+
+    def _deliver(self, traffic: bytes, channels: Mapping[str, Channel], truth: Table) -> None:
         done = decode(DONE, traffic)
         self._next_frame, self._onboard = max(self._next_frame, done["frame"] + 1), done["waiting"]
         packets = split_packets(traffic, self._scenario.load.packets)

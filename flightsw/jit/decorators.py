@@ -1,9 +1,10 @@
 """Decorators that compile fixed-size, allocation-free, cached code."""
 
 import contextlib
+import gc
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -12,6 +13,7 @@ from numba.core import errors, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.types import containers, misc
+from numba.core.extending import _Intrinsic
 from numba.extending import intrinsic, overload
 
 from flightsw.jit.cache import FingerprintCache
@@ -31,6 +33,18 @@ def _without_layouts(message: str) -> str:
     while replaced:
         message, replaced = re.subn(r"Record\((?:(?!Record\().)*?;(?:True|False)\)", "record", message)
     return message
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, which the garbage collector would go through again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Compiled(CPUDispatcher):  # type: ignore[misc]
@@ -60,7 +74,7 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
         return super().get_call_template([misc.unliteral(arg) for arg in args], kws)
 
     def compile(self, signature: Any) -> Any:
-        with global_compiler_lock, warnings.catch_warnings():
+        with global_compiler_lock, _no_collection(), warnings.catch_warnings():
             # A bus with sections starts like the plain bus. Numba remarks on that, then compiles for each.
             warnings.simplefilter("ignore", errors.NumbaExperimentalFeatureWarning)
             before, numba.config.SLP_VECTORIZE = numba.config.SLP_VECTORIZE, 1
@@ -108,13 +122,10 @@ def primitive(generator: Callable[..., Any]) -> Any:
     return intrinsic(generator)
 
 
-def shape(array: Any) -> tuple[int, ...]:
+def _shape(context: Any, array: Any) -> Any:
     """An array's shape. For a record's field it is a compile-time constant, so loops unroll."""
-    return cast(tuple[int, ...], array.shape)
-
-
-@primitive
-def _shape_of(context: Any, array: Any) -> Any:
+    if not isinstance(array, types.Array):
+        return None
     result = containers.UniTuple(types.intp, array.ndim)
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -125,6 +136,12 @@ def _shape_of(context: Any, array: Any) -> Any:
     return result(array), generate
 
 
-@compiled_as(shape)
-def _compiled_shape(array: Any) -> Any:
-    return lambda array: _shape_of(array)
+class _Shape(_Intrinsic):  # type: ignore[misc]
+    """A primitive that Python can call too. An overload would cost a compilation for each type of array."""
+
+    def __call__(self, array: Any) -> tuple[int, ...]:
+        return cast(tuple[int, ...], array.shape)
+
+
+shape = _Shape("shape", _shape)
+shape._register()

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from flightsw.jit import kernel, shape
+from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.records import Array
@@ -69,13 +69,14 @@ def potter_downdate(x: Array, root: Array, row: Array, residual: float, variance
     return _potter(x, root, row, residual, variance, -1, work)
 
 
-@kernel
+@entry
 def triangularise(root: Array, wide: Array) -> None:
     """Make `root` (n, n) lower triangular with root root' = wide wide'. Overwrites `wide` (n, m).
 
     Modified Gram-Schmidt on the rows of `wide`; a rank defect leaves a zero column.
     """
-    n = shape(wide)[0]
+    # Not a constant, on purpose: unrolled, these loops spill kilobytes of stack on a 32-bit target.
+    n = len(wide)
     zero, one = wide.dtype.type(0), wide.dtype.type(1)
     for k in range(n):
         # Rows are left unscaled, so that the next one need not wait for the square root.

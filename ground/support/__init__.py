@@ -1,6 +1,7 @@
 """What the ground sends up besides readings: orbits, fits, star tables and commands.
 
-Each module has `Support(scenario, task_name)`. It serves a simulated run and a log alike.
+Each module has `Support(scenario, task_name)`. It serves a simulated run and a log alike. It may also
+observe the run, and have `findings()` for the summary.
 """
 
 import importlib

@@ -1,7 +1,7 @@
 """Send the scenario's time-tagged commands."""
 
 import binascii
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +13,7 @@ from flightsw.protocol import commands as packets
 from flightsw.protocol.definition import Packet
 from flightsw.records import Array
 from flightsw.task import NANOSECONDS
+from ground.batch import Batch
 from ground.errors import InputError, unknown
 from ground.packets import packet_rows
 from ground.scenario import Scenario, vary
@@ -53,6 +54,7 @@ class Support:
     def __init__(self, scenario: Scenario, task_name: str) -> None:
         self._scenario = scenario
         self._queue: deque[Array] = deque()
+        self._answers: Counter[str] = Counter()
         for token, command in sorted(enumerate(scenario.commands), key=lambda item: item[1].at):
             try:
                 planned = list(self._plan(command))
@@ -60,6 +62,7 @@ class Support:
                 raise InputError(f"commands[{token}]: {error}") from error
             time_ns = round(command.at * NANOSECONDS)
             self._queue += (packet_rows(packet, time_ns, token=token & 0xFFFF, **fields) for packet, fields in planned)
+        self._planned = len(self._queue)
 
     def _plan(self, command: Command) -> Iterator[Planned]:
         load = self._scenario.load
@@ -89,3 +92,17 @@ class Support:
     def uplinks(self, ticks_ns: Array, estimates: Table) -> Iterator[Array]:
         while self._queue and self._queue[0]["time_ns"][0] <= ticks_ns[-1]:
             yield self._queue.popleft()
+
+    def add(self, batch: Batch) -> None:
+        refusals = batch.packets[packets.ACKNOWLEDGEMENT.name]["refusal"]
+        self._answers.update(carried_out=int((refusals == 0).sum()), refused=int((refusals != 0).sum()))
+
+    def findings(self) -> dict[str, Any]:
+        if not self._planned:
+            return {}
+        unanswered = self._planned - self._answers.total()
+        note = (
+            f"{unanswered} of {self._planned} command packets got no answer: "
+            "they were timed outside the run, or lost on a real-time link"
+        )
+        return {"commands": {**self._answers, "unanswered": unanswered}, "notes": [note] if unanswered > 0 else []}

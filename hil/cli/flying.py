@@ -10,8 +10,8 @@ from ground.readings import Plant, Source
 from ground.scenario import Scenario
 from hil.cli.options import Output
 from hil.cli.progress import Progress
+from hil.outputs import STARTING_POINT
 from hil.recorder import Recorder
-from hil.replay import STARTING_POINT
 from hil.runner import Route, RunFailed, fly
 
 
@@ -31,8 +31,6 @@ def fly_and_show(
     def counted(scenario: Scenario) -> Source | Plant:
         source = make_source(scenario)
         progress.total = source.frame_count
-        if folder and route.resume:
-            folder.write(STARTING_POINT, route.resume.read_bytes())
         return source
 
     try:

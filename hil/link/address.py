@@ -11,6 +11,7 @@ from ground.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 DEFAULT_BAUD = 115_200
+_BITS_PER_BYTE = 10
 _FORMS = "use udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE?baud=N"
 
 
@@ -26,6 +27,10 @@ class Address:
         if self.scheme == "serial":
             return f"serial://{self.place}?baud={self.number}"
         return f"{self.scheme}://{f'[{self.place}]' if ':' in self.place else self.place}:{self.number}"
+
+    def wire_time(self, size: int) -> float:
+        """Seconds for this many bytes on a serial line; 0 on a network."""
+        return size * _BITS_PER_BYTE / self.number if self.scheme == "serial" else 0.0
 
     def resolve(self) -> tuple[socket.AddressFamily, Any]:
         """The address family and socket address; IPv4 where the name has both."""

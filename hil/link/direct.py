@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.computer import FlightComputer, copy_bytes, internals, run_uplink
+from flightsw.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
 from flightsw.jit import entry, shape
 from flightsw.load import Load
 from flightsw.records import Array
@@ -40,7 +40,7 @@ class DirectLink:
         self.computer = FlightComputer(load)
         if image is not None:
             self.computer.arena[:] = image
-        self.opening = hello(load) + welcome(load)
+        self.opening = hello(load) + welcome(load, first_frame=next_frame(self.computer))
         self._internals = internals(self.computer)
         self._traffic = np.empty(_TRAFFIC_BYTES, np.uint8)
         self._durations = np.zeros(1, DURATIONS)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Hashable, Iterable
 
-from flightsw.computer import FlightComputer
+from flightsw.computer import FlightComputer, next_frame
 from flightsw.load import Load
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import BYE, FAREWELL, HELLO
@@ -19,6 +19,8 @@ from hil.link.real_time_flight import SHORTEST_PERIOD, RealTime
 from hil.link.transport import listen
 
 _LONGEST_PERIOD = 86_400.0
+# For this long after its bye, a hello from the last peer is taken for a late copy. A real one is sent again.
+_STRAGGLERS = 0.25
 
 
 class Server:
@@ -40,14 +42,22 @@ class Server:
     ) -> None:
         self._load, self._timeout, self._say, self._spin = load, timeout, say, spin
         self._scanner = Scanner(load, uplink=True)
-        self._listener = listen(address, self._scanner, allow)
-        self.address = self._listener.address
+        # A bad address is refused before the compilation, but nobody may queue up during it and then give up.
+        listen(address, self._scanner, allow).close()
         self._computer = FlightComputer(load)
         self._image = self._computer.arena.copy() if image is None else image
-        self._parted: tuple[Hashable, bytes] | None = None
         Lockstep(self._computer, self._scanner)
         if real_time:
             RealTime(self._computer, self._scanner, load, 1.0, spin).compile()
+        self._computer.arena[:] = self._image
+        self._first_frame = next_frame(self._computer)
+        self._parted: tuple[Hashable, bytes] | None = None
+        self._parted_at = 0.0
+        self._listener = listen(address, self._scanner, allow)
+        self.address = self._listener.address
+
+    def _welcome(self, sender: Hashable, answer: Answer, speed: float = 0.0) -> None:
+        self._listener.send(sender, welcome(self._load, answer, speed, self._first_frame))
 
     def close(self) -> None:
         self._listener.close()
@@ -61,7 +71,7 @@ class Server:
         mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner)
         if speed:
             mode = RealTime(self._computer, self._scanner, self._load, speed, self._spin)
-        self._listener.send(peer, welcome(self._load, Answer.ACCEPTED, speed))
+        self._welcome(peer, Answer.ACCEPTED, speed)
         self._say(f"serving {name}" + (f" in real time, at speed {speed:g}" if speed else ""))
         try:
             self._serve(peer, mode, speed)
@@ -76,8 +86,11 @@ class Server:
         while True:
             sender, message = self._listener.receive(GLANCE) or (None, None)
             kind, _ = self._scanner.identify(message or b"")
-            if kind == BYE.apid and self._parted and sender == self._parted[0]:
-                self._listener.send(*self._parted)
+            if self._parted and sender == self._parted[0]:
+                if kind == BYE.apid:
+                    self._listener.send(*self._parted)
+                if time.monotonic() < self._parted_at + _STRAGGLERS:
+                    continue
             if message is None or kind != HELLO.apid:
                 continue
             hello = decode(HELLO, message)
@@ -88,7 +101,7 @@ class Server:
             if answer == Answer.ACCEPTED:
                 return sender, speed
             self._say(f"refused {self._listener.name(sender)}: {difference}")
-            self._listener.send(sender, welcome(self._load, answer))
+            self._welcome(sender, answer)
 
     def _serve(self, peer: Hashable, mode: Lockstep | RealTime, speed: float) -> None:
         listener, limit = self._listener, self._timeout + 2 * mode.period
@@ -103,11 +116,12 @@ class Server:
                 if kind == HELLO.apid:
                     # From the peer, before any frame, it is a resend. Otherwise it is someone else, or a stray copy.
                     again = sender == peer and not mode.heard()
-                    listener.send(sender, welcome(self._load, Answer.ACCEPTED if again else Answer.BUSY, speed))
+                    self._welcome(sender, Answer.ACCEPTED if again else Answer.BUSY, speed)
                 elif sender == peer and message is None:
                     raise ConnectionResetError("it closed the connection")
                 elif sender == peer and kind == BYE.apid:
                     self._parted = peer, encode(FAREWELL, **mode.measurements())
+                    self._parted_at = time.monotonic()
                     listener.send(*self._parted)
                     return
                 elif sender == peer:

@@ -98,12 +98,15 @@ class SocketLink:
         self._scanner = Scanner(load, uplink=None if speed else False)
         self._round_trip = _FIRST_WAIT / 4
         self._resent = 0
+        self._reply_bytes = WELCOME.size
         self._last_frame = -1
         self._lost = False
         greeting = hello(load, speed)
         self._connection, reply = self._open(greeting, wrap)
         self.opening = greeting + reply
-        self._check_welcome(decode(WELCOME, reply))
+        welcome = decode(WELCOME, reply)
+        self._check_welcome(welcome)
+        self.first_frame: int = welcome["time_ns"] // load.flight.period_ns
         self._begin()
 
     def _begin(self) -> None:
@@ -139,7 +142,10 @@ class SocketLink:
     def _request(self, message: bytes, apid: int, frame: int, timeout: float, sent_already: bool = False) -> bytes:
         """Send until the reply that closes with this APID and frame number comes."""
         now = began = time.monotonic()
-        wait = min(max(4 * self._round_trip, _SHORTEST_WAIT), _LONGEST_WAIT)
+        # On a serial line, copies sent sooner than the line can carry them would only queue behind each other.
+        shortest = _SHORTEST_WAIT + self._address.wire_time(len(message) + self._reply_bytes)
+        longest = _LONGEST_WAIT + self._address.wire_time(len(message) + self._load.flight.downlink_bytes)
+        wait = min(max(4 * self._round_trip, shortest), longest)
         hurried = False
         while True:
             sent = now
@@ -154,13 +160,14 @@ class SocketLink:
                 if kind == apid and number == frame:
                     # After a resend the reply may be to either copy; the time since the last is the low guess.
                     self._round_trip += (now - sent - self._round_trip) / 8
+                    self._reply_bytes = len(reply)
                     return reply
                 # Only once in a row, or each damaged copy would breed more copies.
                 if kind in (DAMAGED, AGAIN.apid) and not hurried:
                     hurried = True
                     break
             else:
-                hurried, wait = False, min(1.5 * wait, _LONGEST_WAIT)
+                hurried, wait = False, min(1.5 * wait, longest)
             if now >= began + timeout:
                 raise TimeoutError(f"no answer in {timeout:.3g} s")
             sent_already = False

@@ -18,8 +18,15 @@ def hello(load: Load, speed: float = 0.0) -> bytes:
     return encode(HELLO, **_identity(load, speed))
 
 
-def welcome(load: Load, answer: Answer = Answer.ACCEPTED, speed: float = 0.0) -> bytes:
-    return encode(WELCOME, answer=answer, period_ns=load.flight.period_ns, **_identity(load, speed))
+def welcome(load: Load, answer: Answer = Answer.ACCEPTED, speed: float = 0.0, first_frame: int = 0) -> bytes:
+    """Its time is that of the first frame to come: 0, unless the flight computer starts from a checkpoint."""
+    return encode(
+        WELCOME,
+        first_frame * load.flight.period_ns,
+        answer=answer,
+        period_ns=load.flight.period_ns,
+        **_identity(load, speed),
+    )
 
 
 def compare(load: Load, other: dict[str, Any]) -> tuple[Answer, str]:

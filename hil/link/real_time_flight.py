@@ -12,7 +12,7 @@ import numpy as np
 
 from flightsw.boot import budget_of
 from flightsw.bus import MAX_TASKS
-from flightsw.computer import FlightComputer, copy_bytes, internals, run_uplink
+from flightsw.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
 from flightsw.executive import read_clock
 from flightsw.jit import entry, shape
 from flightsw.jit.wire import read_fields, write_fields
@@ -179,7 +179,7 @@ class RealTime:
         pace.period_ns, pace.flight_period_ns = round(self.period * 1e9), load.flight.period_ns
         pace.spin_ns, pace.quota = round(spin * 1e9), load.flight.readings_per_frame
         pace.budget_ns[: len(load.tasks)] = [budget_of(load, name) * 1e9 for name in load.tasks]
-        pace.next_frame = bus[0].frame + 1 if bus[0].started else 0
+        pace.next_frame = next_frame(computer)
         uplink, downlink = len(bus[0].uplink.content), len(bus[0].downlink.content)
         # Written now, so that no frame pays for a page fault and memory is flat from the start.
         self._queue, self._history = np.ones((QUEUE, uplink), np.uint8), np.ones((HISTORY, uplink + downlink), np.uint8)

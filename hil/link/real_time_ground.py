@@ -4,6 +4,7 @@ import math
 import time
 from typing import Any
 
+from flightsw.protocol.definition import CRC_BYTES
 from flightsw.protocol.packets import DONE, RECALL, TICK
 from ground.framer import Frames
 from ground.packets import encode
@@ -15,6 +16,8 @@ from hil.link.real_time_flight import HISTORY, QUEUE
 _LEAD = 0.5
 _RECALL_INTERVAL = 0.02
 _MOST_RECALLED = 64
+_PATIENCE_LEADS = 4
+_REPORT_AT = -1 - CRC_BYTES
 
 
 class RealTimeLink(SocketLink):
@@ -26,14 +29,14 @@ class RealTimeLink(SocketLink):
         self._parts: dict[tuple[int, int], bytes] = {}
         self._next: int | None = None
         self._newest = self._awaited = -1
-        self._last_delivery = b""
+        self._last_delivery, self._last_sent, self._last_reported = b"", -1, -1
         self._heard = self._recalled = time.monotonic()
 
     def _deliver(self, number: int, frame: bytes) -> None:
         if self._next is None:
             self._next, self._newest, self._heard = number, number - 1, time.monotonic()
         self._connection.send(frame)
-        self._last_delivery = frame
+        self._last_delivery, self._last_sent = frame, number
         # A late delivery goes into whichever frame runs next.
         self._awaited = number if number > self._newest else self._newest + 2
 
@@ -71,7 +74,10 @@ class RealTimeLink(SocketLink):
     def _pop(self) -> tuple[bytes, bytes]:
         assert self._next is not None
         self._last_frame, self._next = self._next, self._next + 1
-        return self._parts.pop((TICK.apid, self._last_frame)), self._parts.pop((DONE.apid, self._last_frame))
+        consumed = self._parts.pop((TICK.apid, self._last_frame))
+        if consumed[_REPORT_AT]:
+            self._last_reported = self._last_frame
+        return consumed, self._parts.pop((DONE.apid, self._last_frame))
 
     def _collect(self, traffic: Traffic, until: int) -> None:
         while self._next is not None and self._next <= until and self._has(self._next):
@@ -97,9 +103,13 @@ class RealTimeLink(SocketLink):
                 self._collect(traffic, self._awaited)
             if self._newest >= self._awaited:
                 self._awaited = self._newest + 2
+            # A batch's last delivery asks for a report, and the frame that consumes it shows that. It may be lost.
+            given_up = self._awaited + _PATIENCE_LEADS * self._lead
             while self._next <= self._awaited:
-                self._listen()
+                self._listen(0.0 if self._has(self._next) else _RECALL_INTERVAL)
                 self._collect(traffic, self._awaited)
+                if self._last_reported < self._last_sent and self._awaited < self._next <= given_up:
+                    self._awaited = self._next
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         with self._naming_failure():

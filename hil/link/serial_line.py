@@ -9,7 +9,7 @@ import serial
 
 from ground.errors import InputError
 from hil.link.address import Address
-from hil.link.messages import Deframer, Scanner
+from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
 from hil.link.transport import Loop
 
 SYNC_MARKER: Final = bytes.fromhex("1ACFFC1D")
@@ -50,7 +50,7 @@ class Listener:
 
     def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
         self.address = address
-        self._line = Connection(address, scanner, timeout=1.0)
+        self._line = Connection(address, scanner, timeout=1.0 + address.wire_time(LARGEST_MESSAGE))
 
     def receive(self, timeout: float) -> tuple[Hashable, bytes] | None:
         message = self._line.receive(timeout)

@@ -87,3 +87,11 @@ def test_a_closed_loop_survives_readings_that_are_not_numbers():
 def test_a_fault_that_makes_no_sense_is_refused(fault, message):
     with pytest.raises(InputError, match=message):
         load_scenario("spinner", {"faults": [fault]})
+
+
+@pytest.mark.parametrize("jump", [86_400, -86_400])
+def test_readings_with_a_wild_clock_still_go_when_they_were_taken_and_are_rejected(jump):
+    fault = {"kind": "clock", "sensor": "mapper", "start": 900, "stop": 920, "size": jump}
+    clean, summary = (hil.run(load_scenario("spinner", {"faults": faults})).summary for faults in ([], [fault]))
+    assert (summary["frames"], summary["deferred_packets"]) == (clean["frames"], 0)
+    assert summary["event_counts"]["reading_rejected"] == 400 - summary["estimates"] > 5

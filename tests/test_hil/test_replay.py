@@ -1,18 +1,22 @@
 import shutil
+import signal
 
 import numpy as np
 import pytest
 from helpers import flightsw, flightsw_json, read_csv
+from serving import serving
 
 from flightsw.protocol.packets import SIGHTING
 from ground import InputError, load_scenario
+from ground.logs.reader import read_logs
+from ground.logs.source import LogSource
 from ground.packets import index_packets, read_only_bytes, with_crc
 from ground.scenario import built_in_names
 from hil.checkpoint import read_checkpoint
 from hil.outputs import OutputFolder
 from hil.recorder import Recorder
 from hil.replay import recorded_scenario, replay
-from hil.runner import Route, fly, make_world
+from hil.runner import Route, RunFailed, fly, make_world
 
 
 def record(scenario, folder, **route):
@@ -99,3 +103,35 @@ def test_a_checkpoint_is_checked_before_use_and_never_replaces_another_file(whol
         read_checkpoint(saved, scenario)
     with pytest.raises(InputError, match="is not a checkpoint, so it is not replaced"):
         fly(scenario, make_world, Route(checkpoint=whole / "sensors.csv"))
+
+
+def test_a_log_in_two_halves_gives_the_result_of_the_whole_and_repeats_no_command(whole, tmp_path):
+    scenario, saved = load_scenario("spinner", {"commands": [{"at": 10, "command": "reset"}]}), tmp_path / "saved"
+    header, *rows = (whole / "sensors.csv").read_text().splitlines(keepends=True)
+
+    def estimate(rows, **route):
+        (tmp_path / "log.csv").write_text(header + "".join(rows))
+        return fly(scenario, lambda _: LogSource(read_logs([tmp_path / "log.csv"], scenario), scenario), Route(**route))
+
+    estimate(rows[:281], checkpoint=saved)
+    second = estimate(rows[281:], resume=saved)
+    assert (second["final"], second["events"]) == (estimate(rows)["final"], [])
+    with serving("udp://127.0.0.1:0") as (_, url), pytest.raises(InputError, match="give both the same --resume"):
+        estimate(rows[281:], resume=saved, link=url)
+
+
+def test_ctrl_c_in_the_middle_of_a_write_leaves_files_that_agree_with_the_summary(tmp_path):
+    class Interrupted(Recorder):
+        def add(self, batch):
+            signal.raise_signal(signal.SIGINT)
+            super().add(batch)
+
+    scenario, before = (
+        load_scenario("spinner", {"link.batch": 300}),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    with pytest.raises(RunFailed, match="interrupted") as failure:
+        fly(scenario, make_world, Route(), recorder=Interrupted(OutputFolder(tmp_path, "test"), scenario, True))
+    signal.signal(signal.SIGINT, before)
+    assert len(read_csv(tmp_path / "estimates.csv")["t"]) == failure.value.summary["estimates"] > 100
+    assert replayed(tmp_path)["frames"] == 300

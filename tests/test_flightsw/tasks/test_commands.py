@@ -92,3 +92,14 @@ def test_sightings_wait_in_the_chart_while_the_estimator_is_disabled():
 def test_a_command_that_cannot_work_is_refused_before_the_run(command, message):
     with pytest.raises(InputError, match=message):
         hil.run(load_scenario("spinner", {"commands": [{"at": 1, **command}]}))
+
+
+def test_a_command_that_never_goes_up_is_reported():
+    planned = [
+        {"at": 5, "command": "no-op"},
+        {"at": 5, "command": "disable", "task": "uplink"},
+        {"at": 1e6, "command": "reset"},
+    ]
+    summary = hil.run(load_scenario("spinner", {"commands": planned})).summary
+    assert summary["commands"] == {"carried_out": 1, "refused": 1, "unanswered": 1}
+    assert "1 of 3 command packets got no answer" in summary["notes"][0]

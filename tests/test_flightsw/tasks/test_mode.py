@@ -25,8 +25,9 @@ def test_a_dead_gyro_is_reported_and_replaced(kind, reason, estimator):
     assert 8250 < when <= 8265
     assert events(result, "mode_changed")[1:] == [(when, reason)]
     assert error_deg(result) < 0.5
-    after = result.estimates["t"] > when
-    assert (result.errors["attitude"] / attitude_sigma(result.estimates))[after].max() < 4
+    if estimator == "mekf":  # The predictive filter has no sigma columns for its fallback to fill.
+        after = result.estimates["t"] > when
+        assert (result.errors["attitude"] / attitude_sigma(result.estimates))[after].max() < 4
 
 
 def test_unnoticed_it_ruins_the_estimate():
