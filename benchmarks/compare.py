@@ -58,9 +58,10 @@ def against_filterpy():
 def whole_frame():
     from benchmarks.basilisk_peers import inertial_ukf
 
-    recording, theirs = frame_cases.record_run("trmm", given_references=True), inertial_ukf()
+    recording = frame_cases.record_run("trmm", given_references=True)
     ours = timed(frame_cases.frame_runner(recording), len(recording.reply_sizes))
-    yield "", interleave(ours, lambda: theirs(4000), 20, min)
+    # A fresh filter each round, so that no round depends on how it fares over hours of readings.
+    yield "", interleave(ours, lambda: inertial_ukf()(4000), 20, min)
 
 
 def round_trip():
@@ -81,7 +82,7 @@ def closed_loop():
         theirs = basilisk_peers.closed_loop((ground, flight))
         with link_cases.served("lst", "tcp", "--core", flight) as (_, url):
             sides = (
-                lambda url=url, ground=ground: link_cases.our_closed_loop(url, 10_000, ground),
+                lambda url=url, ground=ground: link_cases.our_closed_loop(url, 20_000, ground),
                 lambda theirs=theirs: theirs(3000),
             )
             yield suffix, interleave(*sides, 7, statistics.median)

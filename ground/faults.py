@@ -137,6 +137,8 @@ class _FaultySource:
 
 
 class _FaultyPlant:
+    compiled = None
+
     def __init__(self, plant: Plant, spoil: _Spoiler, names: Sequence[str], period_ns: int) -> None:
         if any(spoil.fault.kind == "clock" for spoil in spoil.faults):
             raise InputError("a closed loop's readings bear the frame's own time, so they cannot have a clock fault")

@@ -11,7 +11,6 @@ from flightsw.jit import entry
 from flightsw.protocol.codec import packet_apid, packet_size
 from flightsw.protocol.definition import (
     CRC_BYTES,
-    FIELD_TYPES,
     PRIMARY_BYTES,
     SECONDARY_HEADER_FLAG,
     SEQUENCE_MASK,
@@ -22,7 +21,6 @@ from flightsw.protocol.definition import (
 from flightsw.records import Array
 
 _CRC = struct.Struct(">H")
-_STRUCT_CODES = dict(zip(FIELD_TYPES, "BHIhiqfd", strict=True))
 
 
 def identity_word(packet: Packet) -> int:
@@ -31,11 +29,6 @@ def identity_word(packet: Packet) -> int:
 
 def with_crc(unsealed: bytes) -> bytes:
     return unsealed + _CRC.pack(binascii.crc_hqx(unsealed, 0xFFFF))
-
-
-def body_struct(packet: Packet) -> struct.Struct:
-    """The time and the fields of a packet whose fields are all single numbers."""
-    return struct.Struct(">q" + "".join(_STRUCT_CODES[field.type] for field in packet.fields))
 
 
 def packet_rows(packet: Packet, time_ns: Any, **fields: Any) -> Array:

@@ -1,6 +1,6 @@
 """Sensor readings on the ground, from a simulated world or a log, and the runs of frames that carry them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -86,9 +86,26 @@ class Source(Protocol):
         """Entries for the summary, once the run is over. `notes` is a list of sentences for the user."""
 
 
+@dataclass(frozen=True)
+class CompiledPlant:
+    """A plant's two steps as compiled functions of its `memory`, for a loop that never leaves compiled code.
+
+    `sense(memory, frame, readings)` fills rows of (sensor position, value) and returns how many.
+    `actuate(memory, sensor, command)` returns True. Either may decline, with -1 or False and nothing
+    changed; the plant's own method is then called for that frame.
+    """
+
+    sense: Callable[..., int]
+    actuate: Callable[..., bool]
+    memory: tuple[Array, ...]
+
+
 @runtime_checkable
 class Plant(Protocol):
     """A world that the flight computer's commands move, so that it advances one frame at a time."""
+
+    @property
+    def compiled(self) -> CompiledPlant | None: ...
 
     @property
     def frame_count(self) -> int:

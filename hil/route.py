@@ -13,8 +13,8 @@ from hil.flight_process import FlightProcess
 from hil.link.address import parse_address
 from hil.link.direct import DirectLink
 from hil.link.faulty import FaultyConnection
-from hil.link.ground_end import SocketLink, compile_ground_end
-from hil.link.interface import Link
+from hil.link.ground_end import SocketLink, rehearse
+from hil.link.interface import Burst, Link
 from hil.link.real_time_flight import SHORTEST_PERIOD
 from hil.link.real_time_ground import RealTimeLink
 from hil.link.scheduling import Pacing
@@ -50,11 +50,14 @@ def _check(route: Route, scenario: Scenario) -> None:
 
 def prepare_link(
     stack: contextlib.ExitStack, scenario: Scenario, route: Route, start: Checkpoint
-) -> Callable[[], Link]:
-    """Start the flight computer's process, if any, so that it boots while the ground gets ready."""
+) -> Callable[[Burst], Link]:
+    """Start the flight computer's process, if any, so that it boots while the ground gets ready.
+
+    The function returned opens the link. It takes the burst that the run will use, to compile it first.
+    """
     _check(route, scenario)
     if route.link == "direct":
-        return lambda: DirectLink(scenario.load, start.arena)
+        return lambda burst: DirectLink(scenario.load, start.arena)
     process = None
     if route.link in LINKS:
         process = FlightProcess(scenario, route.link, bool(route.speed), route.pacing, route.resume)
@@ -64,8 +67,8 @@ def prepare_link(
         faulty = any(fault.kind in LINK_FAULTS for fault in scenario.faults)
         return FaultyConnection(connection, scenario.faults, scenario.seed) if faulty else connection
 
-    def open_link() -> Link:
-        compile_ground_end(scenario.load)
+    def open_link(burst: Burst) -> Link:
+        rehearse(scenario.load, burst)
         address = process.address() if process else parse_address(route.link)
         kind = RealTimeLink if route.speed else SocketLink
         link = kind(scenario.load, address, scenario.link.timeout, route.speed, with_faults)

@@ -17,8 +17,9 @@ from ground.scenario import Scenario
 from ground.scoring import Score
 from ground.worlds import world_module
 from hil.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
-from hil.closed_loop import fly_closed_loop
+from hil.closed_loop import ClosedLoop
 from hil.interrupts import uninterrupted
+from hil.link.sender import no_frames
 from hil.recorder import Recorder
 from hil.replay import Replayer
 from hil.route import Route, prepare_link
@@ -91,13 +92,14 @@ def fly(
         shadow = Replayer(load, start.arena) if route.checkpoint else None
         watching = [o for o in (score, world, recorder, shadow, *observers) if isinstance(o, Observer)]
         session = Session(scenario, watching, start.frame)
-        link = open_link()
+        loop = ClosedLoop(_in_short_batches(scenario, route.speed), source) if isinstance(source, Plant) else None
+        link = open_link(loop.burst if loop else no_frames)
         if recorder:
             recorder.begin(link.opening, summary, checkpoint_bytes(scenario, start.arena) if route.resume else None)
         summary["status"] = "complete"
         try:
-            if isinstance(source, Plant):
-                fly_closed_loop(_in_short_batches(scenario, route.speed), source, link, session)
+            if loop:
+                loop.fly(link, session)
             else:
                 session.fly(link, segments)
         except RunError as error:

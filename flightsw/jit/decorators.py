@@ -11,9 +11,9 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import errors, types
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
 from numba.core.types import containers, misc
-from numba.core.extending import _Intrinsic
 from numba.extending import intrinsic, overload
 
 from flightsw.jit.cache import FingerprintCache
@@ -139,7 +139,7 @@ def _shape(context: Any, array: Any) -> Any:
 class _Shape(_Intrinsic):  # type: ignore[misc]
     """A primitive that Python can call too. An overload would cost a compilation for each type of array."""
 
-    def __call__(self, array: Any) -> tuple[int, ...]:
+    def __call__(self, array: Any) -> tuple[int, ...]:  # type: ignore[override]
         return cast(tuple[int, ...], array.shape)
 
 

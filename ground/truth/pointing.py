@@ -1,8 +1,6 @@
 """One axis of a telescope under a constant and a periodic torque, moved by the flight computer's commands."""
 
 import math
-from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +8,13 @@ import numpy as np
 from scipy.linalg import expm
 
 from flightsw.checks import not_negative, positive, within
-from flightsw.records import Array
+from flightsw.jit import entry
+from flightsw.records import Array, filled
 from flightsw.sensors import Actuator, AngleSensor
 from flightsw.task import NANOSECONDS
 from ground.errors import InputError, RunError
 from ground.moments import Moments
-from ground.readings import Channel, Segment, frame_of
+from ground.readings import Channel, CompiledPlant, Segment, frame_of
 from ground.units import format_angle
 
 if TYPE_CHECKING:
@@ -66,6 +65,39 @@ def _disturbance_parts(options: Options, times: Array) -> Array:
     return np.array([np.full(len(times), options.disturbance_constant), a * cosine + b * sine, b * cosine - a * sine])
 
 
+@entry
+def _sense(memory: tuple[Array, ...], frame: int, readings: Array) -> int:
+    """-1, with nothing changed, if the draws or the rows have run out or the loop has diverged."""
+    state, draws, delayed, rows = memory[0][0], memory[1], memory[2], memory[3]
+    if state.rows == len(rows) or (frame > 0 and state.drawn == len(draws)):
+        return -1
+    measured = applied = math.nan
+    if frame > 0:
+        delayed[frame % len(delayed)] = state.command
+        applied, dt = delayed[(frame + 1) % len(delayed)], state.dt
+        angle = state.angle + dt * (state.rate + 0.5 * dt * applied) + draws[state.drawn, 0]
+        if not abs(angle) <= state.max_angle:
+            return -1
+        state.angle, state.rate = angle, state.rate + dt * applied + draws[state.drawn, 1]
+        measured = angle + draws[state.drawn, 2]
+        state.drawn += 1
+    row = rows[state.rows]
+    row[0], row[1], row[2], row[3] = state.angle, state.rate, measured, applied
+    state.rows += 1
+    readings[0, 0], readings[0, 1], readings[1, 0], readings[1, 1] = state.sensor, measured, state.actuator, applied
+    return 2 if frame > 0 else 0
+
+
+@entry
+def _actuate(memory: tuple[Array, ...], sensor: int, command: float) -> bool:
+    """The command holds until the next."""
+    state = memory[0][0]
+    if sensor != state.actuator or not math.isfinite(command):
+        return False
+    state.command = min(max(command, -state.max_command), state.max_command)
+    return True
+
+
 class World:
     def __init__(self, scenario: "Scenario") -> None:
         assert scenario.truth is not None
@@ -81,61 +113,72 @@ class World:
         self._period_ns = scenario.flight.period_ns
         self._dt = self._period_ns / NANOSECONDS
         self.frame_count = frame_of(round(scenario.duration * NANOSECONDS), self._period_ns) + 1
+        self._forcing = _forcing(options.disturbance_frequency, self._dt)
         self._random = np.random.default_rng(scenario.seed)
         first = self._random.normal((options.angle, options.rate), (options.angle_sigma, options.rate_sigma))
-        self._angle, self._rate = first.tolist()
-        self._max_angle, self._max_command = options.max_angle, options.max_command or math.inf
-        self._command = 0.0
-        self._delayed = deque([0.0] * options.delay)
-        self._draws = self._draw()
-        self._rows: list[tuple[float, float, float, float]] = []
+        state = filled(
+            angle=first[0],
+            rate=first[1],
+            command=0.0,
+            dt=self._dt,
+            max_angle=options.max_angle,
+            max_command=options.max_command or math.inf,
+            sensor=self._sensor,
+            actuator=self._actuator,
+            drawn=_FRAMES_PER_DRAW,
+            rows=0,
+        )
+        self._state, self._draws, self._rows = (
+            state[0],
+            np.zeros((_FRAMES_PER_DRAW, 3)),
+            np.zeros((_FRAMES_PER_DRAW, 4)),
+        )
+        self.compiled = CompiledPlant(_sense, _actuate, (state, self._draws, np.zeros(options.delay + 1), self._rows))
+        self._readings = np.zeros((2, 2))
+        self._kept_rows: list[Array] = []
         self._next_frame = 0
         self._scored_ns = round(scenario.score.start * NANOSECONDS)
         self._pointing = Moments()
 
-    def _draw(self) -> Iterator[list[float]]:
+    def _draw(self, first: int) -> None:
         """For each step, all that does not depend on the commands: angle and rate gained, and the sensor's error."""
         options, dt = self._options, self._dt
-        forcing = _forcing(options.disturbance_frequency, dt)
         torque = options.torque_noise * np.linalg.cholesky([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-        for first in range(0, self.frame_count, _FRAMES_PER_DRAW):
-            normal = self._random.standard_normal((_FRAMES_PER_DRAW, 3))
-            parts = _disturbance_parts(options, dt * np.arange(first, first + _FRAMES_PER_DRAW))
-            gained = forcing @ parts + torque @ normal[:, :2].T
-            yield from np.column_stack([gained.T, self._sensor_sigma * normal[:, 2]]).tolist()
+        normal = self._random.standard_normal((_FRAMES_PER_DRAW, 3))
+        parts = _disturbance_parts(options, dt * np.arange(first, first + _FRAMES_PER_DRAW))
+        gained = self._forcing @ parts + torque @ normal[:, :2].T
+        self._draws[:] = np.column_stack([gained.T, self._sensor_sigma * normal[:, 2]])
+        self._state.drawn = 0
+
+    def _keep_rows(self) -> None:
+        self._kept_rows.append(self._rows[: self._state.rows].copy())
+        self._state.rows = 0
 
     def sense(self, frame: int) -> list[tuple[int, float]]:
-        if frame == 0:
-            self._rows.append((self._angle, self._rate, math.nan, math.nan))
-            return []
-        self._delayed.append(self._command)
-        applied, dt = self._delayed.popleft(), self._dt
-        angle_gained, rate_gained, error = next(self._draws)
-        self._angle = angle = self._angle + dt * (self._rate + 0.5 * dt * applied) + angle_gained
-        self._rate = rate = self._rate + dt * applied + rate_gained
-        if not abs(angle) <= self._max_angle:
+        count = _sense(self.compiled.memory, frame, self._readings)
+        if count < 0:
+            self._keep_rows()
+            if self._state.drawn == _FRAMES_PER_DRAW:
+                self._draw(frame - 1)
+            count = _sense(self.compiled.memory, frame, self._readings)
+        if count < 0:
             raise RunError(
-                f"the loop diverged: at {frame * dt:g} s the angle passed truth.max_angle, "
-                f"{format_angle(self._max_angle)}, with truth.delay = {self._options.delay}"
+                f"the loop diverged: at {frame * self._dt:g} s the angle passed truth.max_angle, "
+                f"{format_angle(self._options.max_angle)}, with truth.delay = {self._options.delay}"
             )
-        measured = angle + error
-        self._rows.append((angle, rate, measured, applied))
-        return [(self._sensor, measured), (self._actuator, applied)]
+        return [(int(sensor), value) for sensor, value in self._readings[:count].tolist()]
 
     def actuate(self, sensor: int, command: float) -> None:
-        """The command holds until the next."""
         if sensor != self._actuator:
             raise RunError(f"the flight computer commanded sensor {sensor}, and the actuator is {self._actuator}")
-        if not -self._max_command < command < self._max_command:
-            if not math.isfinite(command):
-                raise RunError(f"the loop diverged: the flight computer commanded {command}")
-            command = math.copysign(self._max_command, command)
-        self._command = command
+        if not _actuate(self.compiled.memory, sensor, float(command)):
+            raise RunError(f"the loop diverged: the flight computer commanded {command}")
 
     def take_segment(self) -> Segment:
-        angle, rate, measured, applied = np.array(self._rows).reshape(-1, 4).T
+        self._keep_rows()
+        (angle, rate, measured, applied), self._kept_rows = np.concatenate(self._kept_rows).T, []
         frames = np.arange(self._next_frame, self._next_frame + len(angle))
-        self._rows, self._next_frame = [], self._next_frame + len(angle)
+        self._next_frame += len(angle)
         time_ns = frames * self._period_ns
         self._pointing.add(angle[time_ns >= self._scored_ns])
         channels = {

@@ -17,10 +17,11 @@ from ground.errors import InputError, RunError
 from ground.framer import Frames
 from ground.packets import decode, encode
 from hil.link.address import Address
-from hil.link.interface import Deliver
-from hil.link.messages import DAMAGED, LARGEST_MESSAGE, Scanner, scan_message
+from hil.link.interface import Burst, Deliver, Exchange
+from hil.link.messages import DAMAGED, Scanner, scan_message
 from hil.link.opening import compare, hello
 from hil.link.port import AVAILABLE, GLANCE, PORT, port_read, port_write
+from hil.link.sender import Sender
 from hil.link.transport import Connection, connect
 
 _FIRST_WAIT = 0.2
@@ -28,7 +29,7 @@ _SHORTEST_WAIT = 0.004
 _LONGEST_WAIT = 1.0
 _GOODBYE_TIMEOUT = 1.0
 _DELIVERY_INTERVAL = 0.5
-_BURST_BYTES = 1 << 20
+_LONGEST_BURST = 100_000
 _DONE = DONE.apid
 
 
@@ -56,30 +57,25 @@ class Traffic(contextlib.AbstractContextManager["Traffic"]):
 
 
 @entry
-def _burst(ports: Array, sizes: Array, numbers: Array, data: Array, bounds: Array, out: Array) -> tuple[int, int, bool]:
-    """Exchange frames while all goes well. Returns how many, their bytes in `out`, and whether one more was sent."""
-    port = ports[0]
-    at = 0
-    for k in range(len(numbers)):
-        size = bounds[k + 1] - bounds[k]
-        if at + size + LARGEST_MESSAGE > len(out) or not port_write(port, data[bounds[k] : bounds[k + 1]]):
-            return k, at, False
-        port_read(port, True)
-        kind, end, frame = scan_message(port.content[: port.held], 0, port.held, sizes)
-        if kind != _DONE or end != port.held or frame != numbers[k]:
-            return k, at, True
-        copy_bytes(out, at, data, bounds[k], size)
-        copy_bytes(out, at + size, port.content[:end], 0, end)
-        at += size + end
-        port.held = 0
-    return len(numbers), at, False
+def _exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, number: int) -> int:
+    port = context[0][0]
+    if not port_write(port, traffic[at : at + size]):
+        return -1
+    port.unanswered = 1
+    port_read(port, True)
+    kind, end, frame = scan_message(port.content[: port.held], 0, port.held, context[1])
+    if kind != _DONE or end != port.held or frame != number:
+        return -1
+    copy_bytes(traffic, at + size, port.content[:end], 0, end)
+    port.held = port.unanswered = 0
+    return end
 
 
-def compile_ground_end(load: Load) -> None:
-    """So that it is done while the flight computer boots, and not while it waits."""
-    sizes, none, data = Scanner(load, uplink=False).sizes, np.zeros(0, np.int64), np.zeros(0, np.uint8)
+def rehearse(load: Load, burst: Burst) -> None:
+    """Compile a burst, with no frames, while the flight computer boots and not while it waits."""
+    sizes = Scanner(load, uplink=False).sizes
     if AVAILABLE:
-        _burst(np.zeros(1, PORT), sizes, none, data, none, data)
+        burst(_exchange, (np.zeros(1, PORT), sizes), 0)
 
 
 class SocketLink:
@@ -100,7 +96,7 @@ class SocketLink:
         self._resent = 0
         self._reply_bytes = WELCOME.size
         self._last_frame = -1
-        self._lost = False
+        self._lost = self._on_its_way = False
         greeting = hello(load, speed)
         self._connection, reply = self._open(greeting, wrap)
         self.opening = greeting + reply
@@ -110,7 +106,7 @@ class SocketLink:
         self._begin()
 
     def _begin(self) -> None:
-        self._out = np.empty(_BURST_BYTES, np.uint8)
+        self._sender = Sender()
         self._burst_frames = 1
 
     def _open(self, greeting: bytes, wrap: Callable[[Connection], Connection]) -> tuple[Connection, bytes]:
@@ -139,7 +135,7 @@ class SocketLink:
             raise RunError(f"the flight computer at {self._address} is busy with another peer")
         raise InputError(f"the flight computer at {self._address} cannot run in real time at speed {self._speed:g}")
 
-    def _request(self, message: bytes, apid: int, frame: int, timeout: float, sent_already: bool = False) -> bytes:
+    def _request(self, message: bytes, apid: int, frame: int, timeout: float) -> bytes:
         """Send until the reply that closes with this APID and frame number comes."""
         now = began = time.monotonic()
         # On a serial line, copies sent sooner than the line can carry them would only queue behind each other.
@@ -149,8 +145,10 @@ class SocketLink:
         hurried = False
         while True:
             sent = now
-            if not sent_already:
+            # A copy of what a burst has just sent would draw a second reply, and that would stall the next burst.
+            if not self._on_its_way:
                 self._connection.send(message)
+            self._on_its_way = False
             while (left := min(sent + wait, began + timeout) - now) > 0:
                 reply = self._connection.receive(left)
                 now = time.monotonic()
@@ -170,7 +168,6 @@ class SocketLink:
                 hurried, wait = False, min(1.5 * wait, longest)
             if now >= began + timeout:
                 raise TimeoutError(f"no answer in {timeout:.3g} s")
-            sent_already = False
             self._resent += 1
 
     @contextlib.contextmanager
@@ -193,34 +190,39 @@ class SocketLink:
         self._last_frame = number
         return frame, reply
 
-    def _try_burst(self, frames: Frames, first: int, traffic: Traffic) -> tuple[int, bool]:
-        """How many frames the compiled loop exchanged, and whether it has sent the next."""
-        numbers, outcome, began = frames.numbers[first : first + self._burst_frames], [(0, 0, False)], time.monotonic()
+    def lend(self, burst: Burst) -> None:
+        ran, began = [range(0)], time.monotonic()
 
         def loop(port: Array) -> None:
-            outcome[0] = _burst(port, self._scanner.sizes, numbers, frames.data, frames.bounds[first:], self._out)
+            ran[0] = burst(_exchange, (port, self._scanner.sizes), self._burst_frames)
+            self._on_its_way = bool(port[0].unanswered)
 
         self._connection.lend(loop)
-        count, size, sent = outcome[0]
-        if count:
-            self._last_frame = int(numbers[count - 1])
+        if ran[0]:
+            self._last_frame = ran[0][-1]
             # Sized to last about a glance, so that a slow peer cannot keep Ctrl-C waiting.
-            self._round_trip = (time.monotonic() - began) / count
-            self._burst_frames = int(min(max(GLANCE / self._round_trip, 1), 16 * self._burst_frames, _BURST_BYTES))
-            traffic.add(self._out[:size].tobytes())
-        return count, sent
+            self._round_trip = (time.monotonic() - began) / len(ran[0])
+            self._burst_frames = int(min(max(GLANCE / self._round_trip, 1), 16 * self._burst_frames, _LONGEST_BURST))
 
     def fly(self, frames: Frames, deliver: Deliver) -> None:
-        with self._naming_failure(), Traffic(deliver) as traffic:
-            k = 0
-            while k < len(frames):
-                count, sent = self._try_burst(frames, k, traffic)
-                k += count
-                if sent or not count:
-                    number, frame = frames[k]
-                    traffic.add(frame + self._request(frame, _DONE, number, self._timeout, sent))
-                    self._last_frame = number
-                    k += 1
+        finished, pieces = True, list[bytes]()
+
+        def burst(exchange: Exchange, context: tuple[Array, ...], most: int) -> range:
+            nonlocal frames, finished
+            ran, traffic = self._sender.send(exchange, context, frames, most)
+            pieces.append(traffic)
+            frames, finished = frames.after(ran.stop - 1), not self._sender.stalled
+            return ran
+
+        with Traffic(deliver) as traffic:
+            while len(frames):
+                finished = False
+                self.lend(burst)
+                traffic.add(pieces.pop() if pieces else b"")
+                if not finished:
+                    number, frame = frames[0]
+                    traffic.add(b"".join(self.exchange(number, frame)))
+                    frames = frames.after(number)
 
     def settle(self, deliver: Deliver) -> None:
         """In lockstep nothing is ever outstanding."""

@@ -3,10 +3,19 @@
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
+from flightsw.records import Array
 from ground.framer import Frames
 
 Deliver: TypeAlias = Callable[[bytes], None]
 """Takes traffic: whole frames as they were consumed, each followed by its reply."""
+
+
+Exchange: TypeAlias = Callable[..., int]
+"""Compiled: `exchange(context, traffic, at, size, number)` runs the frame at traffic[at:at + size] and puts its
+reply after it. It returns the reply's size, or -1 if that frame must go through `Link.exchange` instead.
+"""
+Burst: TypeAlias = Callable[[Exchange, tuple[Array, ...], int], range]
+"""`burst(exchange, context, most)` runs up to `most` frames in a compiled loop, and returns their numbers."""
 
 
 class Link(Protocol):
@@ -21,6 +30,9 @@ class Link(Protocol):
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         """Run one frame. Returns it as it was consumed, and its reply."""
+
+    def lend(self, burst: Burst) -> None:
+        """Call `burst`, if this link can be driven from compiled code just now."""
 
     def finish(self) -> dict[str, Any]:
         """End the session. Returns the host's measurements, for the summary."""

@@ -43,6 +43,7 @@ PORT = record(
     descriptor="i4",
     stream="u1",
     addressed="u1",
+    unanswered="u1",
     peer=("u8", 2),
     sender=("u8", 2),
     sender_bytes=("u4", 1),
@@ -95,7 +96,8 @@ class Port:
     @contextlib.contextmanager
     def lent(self, peer: tuple[str, int] | None = None) -> Iterator[Array]:
         """`peer` is for a datagram socket that is not connected."""
-        self.memory["held"], self.memory["addressed"] = 0, peer is not None
+        self.memory["held"] = self.memory["unanswered"] = 0
+        self.memory["addressed"] = peer is not None
         if peer is not None:
             packed = _ADDRESS.pack(socket.AF_INET, peer[1].to_bytes(2, "big"), socket.inet_aton(peer[0]))
             self.memory["peer"] = np.frombuffer(packed, np.uint64)

@@ -9,7 +9,7 @@ from flightsw.protocol.packets import DONE, RECALL, TICK
 from ground.framer import Frames
 from ground.packets import encode
 from hil.link.ground_end import SocketLink, Traffic
-from hil.link.interface import Deliver
+from hil.link.interface import Burst, Deliver
 from hil.link.real_time_flight import HISTORY, QUEUE
 
 # Seconds by which deliveries run ahead. It covers the ground's pauses to simulate and to write.
@@ -110,6 +110,9 @@ class RealTimeLink(SocketLink):
                 self._collect(traffic, self._awaited)
                 if self._last_reported < self._last_sent and self._awaited < self._next <= given_up:
                     self._awaited = self._next
+
+    def lend(self, burst: Burst) -> None:
+        """In real time a reply does not follow its frame at once."""
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         with self._naming_failure():
