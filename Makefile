@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest --quiet -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-thorough test-slow lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/flightsw run spinner --out out/demo --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --dist loadfile
+	$(PYTEST)
 
-test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --dist loadfile -m slow
+test-thorough: $(VENV)/.installed-interop
+	$(PYTEST) -m 'thorough and not slow'
+
+test-slow: $(VENV)/.installed-interop
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
@@ -31,4 +35,8 @@ $(VENV)/.installed: setup.cfg | $(BIN)/pip
 
 $(VENV)/.installed-test: setup.cfg | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[test,stars,cluster]'
+	touch $@
+
+$(VENV)/.installed-interop: $(VENV)/.installed-test
+	$(BIN)/pip install --quiet --editable '.[interop]'
 	touch $@

@@ -37,6 +37,7 @@ def pages_with(find):
 
 
 @pages_with(commands)
+@pytest.mark.thorough
 def test_the_commands_that_a_page_shows_work(page, data, tmp_path):
     (tmp_path / "examples").symlink_to(EXAMPLES)
     (tmp_path / "data").symlink_to(data)

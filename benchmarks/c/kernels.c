@@ -11,11 +11,14 @@ INLINE void shrink_root(int n, double S[restrict n][n], const double *restrict f
                         double *restrict spread) {
     double shrink = 1.0 / (total + sqrt(total * variance));
     for (int i = 0; i < n; i++) {
-        double sum = S[i][0] * f[0];
-        for (int j = 1; j < n; j++) sum += S[i][j] * f[j];
-        spread[i] = sum;
-        for (int j = 0; j < n; j++) S[i][j] -= shrink * sum * f[j];
+        double even = S[i][0] * f[0], odd = S[i][1] * f[1];
+        for (int j = 2; j < n; j += 2) even += S[i][j] * f[j];
+        for (int j = 3; j < n; j += 2) odd += S[i][j] * f[j];
+        spread[i] = even + odd;
     }
+    for (int i = 0; i < n; i++)
+#pragma GCC unroll 1
+        for (int j = 0; j < n; j++) S[i][j] -= shrink * spread[i] * f[j];
 }
 
 INLINE int potter(double *restrict x, double S[restrict N][N], const double *restrict h, double residual, double variance) {

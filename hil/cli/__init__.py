@@ -1,5 +1,7 @@
 """The `flightsw` command. Each module of `commands` adds one subcommand, and imports its work lazily."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -38,6 +40,9 @@ def main() -> NoReturn:
     # A polite kill gets the same orderly ending as Ctrl-C, and so does Ctrl-C sent to a background job.
     for ending in (signal.SIGINT, signal.SIGTERM):
         signal.signal(ending, signal.default_int_handler)
+    # Importing Numba and SciPy makes a million objects, and the collector would spend a fifth of start-up on them.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         sys.exit(flightsw.main(prog_name="flightsw", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -23,6 +23,7 @@ SIZES = [(1, ["trmm"]), pytest.param(20, built_in_names(), marks=pytest.mark.slo
 
 
 @pytest.mark.parametrize(("scale", "names"), SIZES)
+@pytest.mark.thorough
 def test_hostile_packets_cause_no_crash_and_are_counted(data, scale, names):
     for counts in trial("packets", 50_000 * scale, *names):
         assert counts["packets"] >= 50_000 * scale
@@ -30,6 +31,7 @@ def test_hostile_packets_cause_no_crash_and_are_counted(data, scale, names):
 
 
 @pytest.mark.parametrize(("scale", "names"), SIZES)
+@pytest.mark.thorough
 def test_upsets_cause_no_crash_and_are_seldom_silently_wrong(scale, names):
     for counts in trial("upsets", 500 * scale, *names):
         assert counts["recovered"] > 0

@@ -181,6 +181,7 @@ def test_print_and_the_debugger_work_uncompiled_and_an_exception_names_its_line(
     assert "mine.py:9: mine raised IndexError" in done.stderr
 
 
+@pytest.mark.thorough
 def test_bounds_checks_name_the_task_that_went_out_of_bounds(tmp_path):
     path = write(tmp_path, "state.a[state.n % 4] = 1")
     summary = flightsw_json("run", "lst", *SHORT, "--link", "direct", "--bounds-check", "--plugin", path)

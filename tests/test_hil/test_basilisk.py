@@ -13,6 +13,8 @@ from scipy.stats import chi2
 from flightsw.protocol.codes import Outcome
 from ground import load_scenario
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(autouse=True)
 def basilisk():

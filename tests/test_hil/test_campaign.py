@@ -148,6 +148,7 @@ def test_bad_sweeps_are_refused_before_any_run(sweeps, message):
         Plan(load_scenario("lst"), 2, [parse_sweep(sweep) for sweep in sweeps])
 
 
+@pytest.mark.thorough
 def test_the_command_is_interrupted_and_resumes_and_its_worst_seed_repeats(tmp_path):
     arguments = ["montecarlo", *ARGUMENTS, "--sweep", "tasks.control.cancel=true,false", "--out", str(tmp_path)]
     command, journal = [*COMMAND, *arguments, "--runs", "100000", "--json"], tmp_path / JOURNAL

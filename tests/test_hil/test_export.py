@@ -30,6 +30,10 @@ from hil.link.opening import hello, welcome
 
 DEFAULTS = {name: load_scenario(name).flight.estimator for name in dict(BUILT_IN_LOADS)}
 LOADS = [pytest.param(n, e, marks=() if DEFAULTS[n] == e else pytest.mark.slow) for n, e in BUILT_IN_LOADS]
+# Code generation for four targets takes long, so `make test` does it for the smallest load alone.
+CROSS_LOADS = [
+    pytest.param(*p.values, marks=p.marks or (() if p.values[0] == "lst" else pytest.mark.thorough)) for p in LOADS
+]
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +69,7 @@ def test_the_host_export_repeats_a_whole_run_bit_for_bit(program, name, estimato
 
 
 @pytest.mark.parametrize("target", ["aarch64", "armv7", "cortex-m7"])
-@pytest.mark.parametrize(("name", "estimator"), LOADS)
+@pytest.mark.parametrize(("name", "estimator"), CROSS_LOADS)
 def test_a_cross_export_repeats_a_run_but_for_its_libm(program, name, estimator, target, record_property):
     built, run = program(target, name, estimator), whole_run(name, estimator)
     content = run.content(2000 if target == "cortex-m7" else None)
@@ -88,7 +92,7 @@ def library_symbols(*compiler):
 
 
 @pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize(("name", "estimator"), LOADS)
+@pytest.mark.parametrize(("name", "estimator"), CROSS_LOADS)
 def test_an_export_needs_only_libm_and_libgcc_and_fits_the_stack(program, name, estimator, target, record_property):
     built = program(target, name, estimator)
     record_property("result", {key: built.report[key] for key in ("code_bytes", "arena_words", "stack_bytes")})
@@ -176,6 +180,7 @@ def test_the_example_server_keeps_to_the_protocol(program):
         assert process.wait(PATIENCE) == 0
 
 
+@pytest.mark.thorough
 def test_the_command_writes_its_files_and_keeps_the_users_own(tmp_path):
     report = flightsw_json("export", "lst", "--target", "cortex-m7", cwd=tmp_path)
     folder = tmp_path / "export" / "lst-cortex-m7"
@@ -206,6 +211,7 @@ def pointers(bus, state, settings):
 
 
 @pytest.mark.parametrize("target", ["host", "armv7"])
+@pytest.mark.thorough
 def test_pointers_in_memory_exceptions_and_c_keywords_survive_an_export(tmp_path, target):
     (tmp_path / "awkward.py").write_text(AWKWARD)
     run = record_run(load_scenario("lst", {"duration": 6}, plugins=[tmp_path / "awkward.py"]))

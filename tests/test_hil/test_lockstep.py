@@ -88,6 +88,7 @@ def noisy_cable():
             os.close(descriptor)
 
 
+@pytest.mark.thorough
 def test_a_serial_line_with_faults_and_noise_changes_nothing(clean, tmp_path):
     with noisy_cable() as (flight, ground), serving(flight):
         flightsw("run", "spinner", "--connect", ground, "--set", FAULTS, "--out", tmp_path)
@@ -137,6 +138,7 @@ def test_strangers_cannot_disturb_a_run_and_mismatches_are_named(scheme):
 @pytest.mark.parametrize(
     ("scheme", "ending"), [("udp", signal.SIGKILL), ("tcp", signal.SIGKILL), ("udp", signal.SIGSTOP)]
 )
+@pytest.mark.thorough
 def test_a_flight_computer_that_dies_is_named_and_the_results_are_kept(tmp_path, scheme, ending):
     with (
         serving(f"{scheme}://127.0.0.1:0") as (server, url),
@@ -152,6 +154,7 @@ def test_a_flight_computer_that_dies_is_named_and_the_results_are_kept(tmp_path,
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.thorough
 def test_a_ground_that_dies_is_named_and_the_server_listens_again(scheme):
     scenario, pairs = recorded("spinner")
     with serving(f"{scheme}://127.0.0.1:0", "--set", "link.timeout=2") as (server, url):

@@ -29,6 +29,7 @@ def test_a_run_with_overruns_uses_every_reading_and_replays(tmp_path, scheme):
     check_replay(tmp_path, summary)
 
 
+@pytest.mark.thorough
 def test_lost_deliveries_lose_readings_but_not_the_recording(tmp_path):
     faults = 'faults=[{kind="loss",rate=0.1},{kind="duplication",rate=0.1},{kind="corruption",rate=0.1}]'
     summary = flightsw_json("run", "spinner", *SHORT, "--set", faults, "--speed", 300, "--out", tmp_path)
@@ -37,6 +38,7 @@ def test_lost_deliveries_lose_readings_but_not_the_recording(tmp_path):
     check_replay(tmp_path, summary)
 
 
+@pytest.mark.thorough
 def test_a_stalled_flight_computer_counts_missed_frames_and_gives_up_catching_up(tmp_path):
     with (
         serving("udp://127.0.0.1:0", "--core", 4096) as (server, url),
@@ -61,12 +63,14 @@ def test_a_stalled_flight_computer_counts_missed_frames_and_gives_up_catching_up
     assert flightsw_json("replay", tmp_path)["identical"]
 
 
+@pytest.mark.thorough
 def test_the_python_loop_serves_where_there_is_no_compiled_one(tmp_path):
     with serving("tcp://127.0.0.1:0", NUMBA_DISABLE_JIT="1") as (_, url):
         summary = flightsw_json("run", "spinner", "--set", "truth.sightings=10", "--connect", url, "--speed", 50)
     assert summary["sensors"]["mapper"]["used"] == 10
 
 
+@pytest.mark.thorough
 def test_a_closed_loop_runs_in_real_time(tmp_path):
     summary = flightsw_json(
         "run", "lst", "--set", "duration=20", "--set", "score.start=15", "--speed", 10, "--out", tmp_path

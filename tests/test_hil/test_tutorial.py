@@ -5,10 +5,13 @@ import re
 import shlex
 
 import numpy as np
+import pytest
 from exports import call
 from helpers import DEGREE, EXAMPLES, ROOT, flightsw, need_programs, read_csv
 
 from flightsw import kernels, plugin
+
+pytestmark = pytest.mark.thorough
 
 PAGE = (ROOT / "docs" / "plugins.md").read_text()
 TUTORIAL = PAGE.partition("## Tutorial")[2].partition("\n## ")[0]

@@ -13,6 +13,8 @@ from other_tools import need_modules, record_sentinel2a, script
 
 from ground.packets import encode, index_packets, read_only_bytes
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(scope="module")
 def example():

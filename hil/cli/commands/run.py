@@ -1,8 +1,11 @@
+import functools
+import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from hil.cli.options import (
+    Command,
     Output,
     checkpoint_option,
     link_options,
@@ -16,7 +19,20 @@ if TYPE_CHECKING:
     from ground.scenario import Scenario
 
 
+def _starting_early(command: Command) -> Command:
+    @functools.wraps(command)
+    def early(**given: Any) -> Any:
+        if not given["connect"] and given["link"] != "direct" and os.environ.get("NUMBA_DISABLE_JIT") != "1":
+            from hil.flight_process import start_early
+
+            start_early()
+        return command(**given)
+
+    return early
+
+
 @click.command("run")
+@_starting_early
 @scenario_argument
 @link_options(default="udp")
 @click.option("--realtime", is_flag=True, help="The flight computer keeps wall-clock time.")
