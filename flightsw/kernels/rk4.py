@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from flightsw.jit import kernel, shape
+from flightsw.kernels.rows import add_scaled_row, scale_row
 from flightsw.records import Array, Layout, Record, record
 
 _NODES = (0.0, 0.5, 0.5, 1.0)
@@ -70,9 +71,9 @@ def rk4_transition_stepper(derivative: Callable[..., None]) -> Callable[..., Non
                 scratch.total[i] += weight * scratch.rate[i]
                 scratch.stage[i] = x[i] + reach * scratch.rate[i]
             for i in range(n):
-                for j in range(m):
-                    scratch.matrix_total[i, j] += weight * scratch.matrix_rate[i, j]
-                    scratch.matrix_stage[i, j] = matrix[i, j] + reach * scratch.matrix_rate[i, j]
+                add_scaled_row(scratch.matrix_total, i, scratch.matrix_rate, i, weight)
+                scale_row(scratch.matrix_stage, i, matrix, i, 1.0)
+                add_scaled_row(scratch.matrix_stage, i, scratch.matrix_rate, i, reach)
         for i in range(n):
             x[i] += dt * scratch.total[i]
             for j in range(m):
