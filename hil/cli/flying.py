@@ -22,8 +22,15 @@ def fly_and_show(
     output: Output,
     logs: tuple[object, ...] = (),
 ) -> None:
+    catalogues = (getattr(sensor, "catalogue_file", None) for sensor in scenario.sensors.values())
     # No two real-time runs give the same results.
-    inputs = (scenario.toml(), *map(Path, scenario.plugins.paths), *logs, route.resume, route.speed and time.time())
+    inputs = (
+        scenario.toml(),
+        *map(Path, (*scenario.plugins.paths, *filter(None, catalogues))),
+        *logs,
+        route.resume,
+        route.speed and time.time(),
+    )
     folder = output.folder("fly", *inputs, files=(STARTING_POINT,))
     recorder = Recorder(folder, scenario, simulated=not logs) if folder else None
     progress = Progress("frames")

@@ -24,7 +24,7 @@ ALREADY_COMPILED = "@numba.njit('f8(i8)')\ndef total(n):\n    return np.ones(n).
 STACK_ARRAY = """@numba.extending.intrinsic
 def on_stack(context):
     def generate(target, builder, signature, arguments):
-        return numba.core.cgutils.alloca_once(builder, target.get_data_type(numba.float64), 600)
+        return numba.core.cgutils.alloca_once(builder, target.get_data_type(numba.float64), 800)
     return numba.types.CPointer(numba.float64)(), generate"""
 SHORT = ("--set", "duration=1")
 
@@ -106,7 +106,7 @@ def test_a_state_over_the_budget_is_refused_with_the_map_and_fits_a_larger_one(t
 
 
 def test_a_step_that_outgrows_the_stack_is_refused(tmp_path):
-    body = "work = on_stack(); work[state.n % 600] = state.a[1]; state.a[0] = work[bus.frame % 600]"
+    body = "work = on_stack(); work[state.n % 800] = state.a[1]; state.a[0] = work[bus.frame % 800]"
     assert_refused(write(tmp_path, body, STACK_ARRAY), "@p.task", "bytes of stack", "state record")
 
 
