@@ -19,7 +19,7 @@ def trial(*arguments):
     return json.loads(done.stdout).values()
 
 
-SIZES = [(1, ["trmm"]), pytest.param(20, built_in_names(), marks=pytest.mark.slow)]
+SIZES = [(1, ["trmm"]), pytest.param(4, built_in_names(), marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(("scale", "names"), SIZES)

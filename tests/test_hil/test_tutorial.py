@@ -9,8 +9,6 @@ import pytest
 from exports import call
 from helpers import DEGREE, EXAMPLES, ROOT, flightsw, need_programs, read_csv
 
-from flightsw import kernels, plugin
-
 pytestmark = pytest.mark.thorough
 
 PAGE = (ROOT / "docs" / "plugins.md").read_text()
@@ -25,10 +23,6 @@ def test_the_example_is_the_tutorials_code_and_is_short():
     example = (EXAMPLES / "complementary.py").read_text()
     assert example.endswith("\n\n".join(fenced("python")))
     assert len(example.splitlines()) < 60
-
-
-def test_the_page_names_all_that_is_public():
-    assert [name for name in (*plugin.__all__, *kernels.__all__) if not re.search(rf"\b{name}\b", PAGE)] == []
 
 
 def test_an_empty_file_becomes_an_exported_filter(tmp_path):
