@@ -41,9 +41,7 @@ class Frames:
         return Frames(self.numbers[first:], self.data, self.bounds[first:])
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
-        content, bounds = self.data.tobytes(), self.bounds.tolist()
-        for number, start, stop in zip(self.numbers.tolist(), bounds, bounds[1:], strict=False):
-            yield number, content[start:stop]
+        return (self[index] for index in range(len(self)))
 
 
 def _reading_packets(position: int, sensor: sensors.Sensor, channel: Channel) -> Iterator[tuple[Array, Any]]:

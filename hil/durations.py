@@ -3,6 +3,7 @@
 import ctypes
 import math
 import time
+from collections.abc import Sequence
 from typing import Final
 
 import numpy as np
@@ -41,6 +42,11 @@ def quantile(durations: Record, share: float) -> float:
 
 def median_p99_worst(durations: Record) -> tuple[float, float, float]:
     return quantile(durations, 0.5), quantile(durations, 0.99), int(durations.worst_ns) / 1e9
+
+
+def named_quantiles(times: Sequence[float]) -> dict[str, float]:
+    """What `median_p99_worst` gave, as the summary has it."""
+    return dict(zip(("median", "p99", "worst"), times, strict=True))
 
 
 def libc_address(name: str) -> int:

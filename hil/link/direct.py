@@ -10,7 +10,7 @@ from flightsw.jit import entry
 from flightsw.load import Load
 from flightsw.records import Array
 from ground.framer import Frames
-from hil.durations import DURATIONS, add_duration, median_p99_worst, start_clock
+from hil.durations import DURATIONS, add_duration, median_p99_worst, named_quantiles, start_clock
 from hil.link.interface import Burst, Deliver
 from hil.link.messages import LARGEST_MESSAGE
 from hil.link.opening import hello, welcome
@@ -56,4 +56,4 @@ class DirectLink:
         return frame, self._traffic[len(frame) : len(frame) + size].tobytes()
 
     def finish(self) -> dict[str, Any]:
-        return {"frame_time": dict(zip(("median", "p99", "worst"), median_p99_worst(self._durations[0]), strict=True))}
+        return {"frame_time": named_quantiles(median_p99_worst(self._durations[0]))}

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from flightsw.records import Array
 from ground.errors import InputError, RunError
 from ground.framer import Frames
 from ground.packets import decode, encode
+from hil.durations import named_quantiles
 from hil.link.address import Address
 from hil.link.interface import Burst, Deliver, Exchange
 from hil.link.messages import DAMAGED, Scanner, scan_message
@@ -175,18 +176,13 @@ class SocketLink:
         try:
             yield
         except OSError as error:
-            raise self._failure(error) from error
-
-    def _failure(self, error: OSError) -> RunError:
-        self._lost = True
-        where = f"after frame {self._last_frame}" if self._last_frame >= 0 else "before its first frame"
-        return RunError(f"the flight computer at {self._address} stopped {where}: {_cause(error)}")
+            self._lost = True
+            where = f"after frame {self._last_frame}" if self._last_frame >= 0 else "before its first frame"
+            raise RunError(f"the flight computer at {self._address} stopped {where}: {_cause(error)}") from error
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
-        try:
+        with self._naming_failure():
             reply = self._request(frame, _DONE, number, self._timeout)
-        except OSError as error:
-            raise self._failure(error) from error
         self._last_frame = number
         return frame, reply
 
@@ -239,11 +235,7 @@ class SocketLink:
 
     def _findings(self, farewell: dict[str, Any]) -> dict[str, Any]:
         counts = {name: farewell[name] for name in ("repeated", "damaged")}
-        return {"link": counts, "frame_time": self._quantiles(farewell["frame_time"])}
-
-    @staticmethod
-    def _quantiles(times: Sequence[float]) -> dict[str, float]:
-        return dict(zip(("median", "p99", "worst"), times, strict=True))
+        return {"link": counts, "frame_time": named_quantiles(farewell["frame_time"])}
 
     def close(self) -> None:
         self._connection.close()

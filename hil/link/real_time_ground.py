@@ -8,6 +8,7 @@ from flightsw.protocol.definition import CRC_BYTES
 from flightsw.protocol.packets import DONE, RECALL, TICK
 from ground.framer import Frames
 from ground.packets import encode
+from hil.durations import named_quantiles
 from hil.link.ground_end import SocketLink, Traffic
 from hil.link.interface import Burst, Deliver
 from hil.link.real_time_flight import HISTORY, QUEUE
@@ -123,5 +124,5 @@ class RealTimeLink(SocketLink):
 
     def _findings(self, farewell: dict[str, Any]) -> dict[str, Any]:
         counts = {name: farewell[name] for name in ("missed", "slips", "overruns", "dropped")}
-        real_time = {"speed": self._speed, "lateness": self._quantiles(farewell["lateness"]), **counts}
+        real_time = {"speed": self._speed, "lateness": named_quantiles(farewell["lateness"]), **counts}
         return super()._findings(farewell) | {"real_time": real_time}
