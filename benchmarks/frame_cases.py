@@ -7,14 +7,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import hil
-from flightsw.computer import copy_bytes, internals, run_uplink
+from flightsw.core.computer import copy_bytes, internals, run_uplink
+from flightsw.devices import VectorSensor
 from flightsw.jit import entry
 from flightsw.protocol.packets import DONE, TICK
-from flightsw.sensors import VectorSensor
 from ground import Scenario, load_scenario
-from ground.packets import index_packets, read_only_bytes
-from ground.tables import QUATERNION, stack
-from hil.runner import Route, fly, make_world
+from ground.data.tables import QUATERNION, stack
+from ground.telemetry.packets import index_packets, read_only_bytes
+from hil.flying.runner import Route, fly, make_world
 
 
 @dataclass

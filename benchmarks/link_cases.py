@@ -13,10 +13,10 @@ from benchmarks import c_code
 from benchmarks.cores import pinned
 from flightsw.protocol.packets import BYE
 from ground import load_scenario
-from ground.packets import encode
+from ground.telemetry.packets import encode
+from hil.flying.runner import Route, fly, make_world
 from hil.link.address import parse_address
 from hil.link.opening import hello
-from hil.runner import Route, fly, make_world
 
 TRIPS = 2000
 _PATIENCE = 30

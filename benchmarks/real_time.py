@@ -14,7 +14,7 @@ from benchmarks import c_code
 from benchmarks.cores import pinned
 from benchmarks.link_cases import served
 from ground import load_scenario
-from hil.runner import Route, fly, make_world
+from hil.flying.runner import Route, fly, make_world
 
 RATE = 1000
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import flightsw
-from flightsw.load import Load
+from flightsw.core.load import Load
 from flightsw.protocol import codes
 from flightsw.protocol.definition import HEADER_BYTES, Field, Packet
 from flightsw.protocol.packets import FIRST_TELEMETRY_APID

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from flightsw import kernels, plugin
-    from flightsw.computer import FlightComputer
+    from flightsw.core.computer import FlightComputer
 
 __all__ = ["FlightComputer", "kernels", "plugin"]
 
@@ -16,7 +16,7 @@ __all__ = ["FlightComputer", "kernels", "plugin"]
 def __getattr__(name: str) -> Any:
     # Packet and sensor definitions are of use without Numba, which is slow to import.
     if name == "FlightComputer":
-        return importlib.import_module("flightsw.computer").FlightComputer
+        return importlib.import_module("flightsw.core.computer").FlightComputer
     if name in __all__:
         return importlib.import_module(f"flightsw.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

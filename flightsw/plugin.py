@@ -6,15 +6,23 @@ A step is `step(bus, state, settings)`, and returns OK. `docs/plugins.md` has a 
 import math
 from collections.abc import Callable, Sequence
 
-from flightsw.bus import first_fresh, publish, report_reading, seconds, send, sensor_of
+from flightsw.core.bus import first_fresh, publish, report_reading, seconds, send, sensor_of
+from flightsw.core.task import NoOptions, Stage
+from flightsw.core.user_task import Step, UserTask, declare
+from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, GYRO, STAR_MAPPER, VECTOR
 from flightsw.jit import kernel, shape
 from flightsw.kernels.linalg import all_finite, store
 from flightsw.kernels.quaternion import rotate
 from flightsw.kernels.ring import ring_entry, ring_take
 from flightsw.kernels.status import FAILED, OK
 from flightsw.kernels.vector import Vector
-from flightsw.models.pointing import POINTING, POINTING_FIELDS, share_pointing
-from flightsw.models.three_axis import (
+from flightsw.models.single_axis import POINTING, POINTING_FIELDS, share_pointing
+from flightsw.protocol.codes import Outcome, Reason
+from flightsw.protocol.definition import Field
+from flightsw.protocol.packets import ACTUATOR as _COMMAND
+from flightsw.records import Layout, Record, record
+from flightsw.services.handover import restart_estimator
+from flightsw.services.three_axis import (
     ATTITUDE_FIELD,
     BIAS_FIELD,
     RATE_FIELD,
@@ -24,14 +32,6 @@ from flightsw.models.three_axis import (
     publish_attitude,
     reading_is_ready,
 )
-from flightsw.modes import restart_estimator
-from flightsw.protocol.codes import Outcome, Reason
-from flightsw.protocol.definition import Field
-from flightsw.protocol.packets import ACTUATOR as _COMMAND
-from flightsw.records import Layout, Record, record
-from flightsw.sensors import ACTUATOR, ANGLE, ATTITUDE, GYRO, STAR_MAPPER, VECTOR
-from flightsw.task import NoOptions, Stage
-from flightsw.user_task import Step, UserTask, declare
 
 __all__ = [
     "ACTUATOR",

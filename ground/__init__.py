@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ground.errors import InputError, RunError
+from ground.data.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario, load_scenario

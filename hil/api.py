@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flightsw.computer import FlightComputer
+from flightsw.core.computer import FlightComputer
+from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
-from flightsw.task import NANOSECONDS
-from ground.batch import Batch
+from ground.data.flown_frames import FlownFrames
+from ground.data.readings import Plant, Source
+from ground.data.tables import Table, join
 from ground.logs.reader import read_logs
 from ground.logs.source import LogSource
-from ground.readings import Plant, Source
 from ground.scenario import Scenario
-from ground.tables import Table, join
-from hil.runner import Route, fly, make_world
+from hil.flying.runner import Route, fly, make_world
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class _Collector:
     def __init__(self) -> None:
         self.tables: list[tuple[Table, Table, Table]] = []
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FlownFrames) -> None:
         self.tables.append((batch.estimates, batch.truth, batch.errors))
 
     def joined(self, part: int) -> Table:

@@ -6,15 +6,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import VectorSensor
 from flightsw.records import Array
-from flightsw.sensors import VectorSensor
-from flightsw.task import NANOSECONDS
-from ground.errors import InputError, RunError, unknown
-from ground.framer import Framer
-from ground.packets import decode, index_packets, packet_rows, read_only_bytes
-from ground.readings import Channel, value_columns
+from ground.data.errors import InputError, RunError, unknown
+from ground.data.readings import Channel, value_columns
 from ground.scenario import Scenario
-from hil.flight_process import FlightProcess
+from ground.telemetry.framer import Framer
+from ground.telemetry.packets import decode, index_packets, packet_rows, read_only_bytes
+from hil.flying.flight_process import FlightProcess
 from hil.link.address import parse_address
 from hil.link.ground_end import SocketLink
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import ground
-from ground.alignment.solve import align
-from ground.alignment.summary import summarise
-from ground.readings import Channel
+from ground.analysis.alignment.solve import align
+from ground.analysis.alignment.summary import summarise
+from ground.data.readings import Channel
 from ground.truth.slews import World
 
 METHODS = ("batch", "kalman", "two-stage")

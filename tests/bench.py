@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 import hil
 from flightsw.protocol import packets
 from ground import load_scenario
-from ground.packets import encode, split_packets
+from ground.telemetry.packets import encode, split_packets
 
 RATE = np.array([0.002, -0.001, 0.003])
 START = Rotation.from_rotvec([0.7, -1.9, 0.4])

@@ -5,8 +5,8 @@ import itertools
 
 from flightsw.protocol.packets import DONE, TICK
 from ground import load_scenario
-from ground.packets import index_packets, read_only_bytes
-from hil.runner import Route, fly, make_world
+from ground.telemetry.packets import index_packets, read_only_bytes
+from hil.flying.runner import Route, fly, make_world
 
 
 class _Tap:

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 from types import SimpleNamespace
 
-from flightsw.load import Load
+from flightsw.core.load import Load
+from flightsw.core.task import NoOptions, Recipe, Slot, Stage, Task
 from flightsw.protocol.definition import APID_MASK, PRIMARY_BYTES
 from flightsw.protocol.packets import DONE, TICK
 from flightsw.records import record
-from flightsw.task import NoOptions, Recipe, Slot, Stage, Task
 from ground import load_scenario
 from ground.scenario.document import built_in_names, read_document
+from hil.flying.runner import Route, fly, make_world
 from hil.link.opening import hello, welcome
-from hil.runner import Route, fly, make_world
 
 BUILT_IN_LOADS = [(name, estimator) for name in built_in_names() for estimator in read_document(name)["estimators"]]
 

@@ -17,15 +17,15 @@ from conftest import SHARED_DATA
 from recorded import recorded
 
 import hil
-from flightsw.bus import uplink_bytes
-from flightsw.computer import internals
+from flightsw.core.bus import uplink_bytes
+from flightsw.core.computer import internals
 from flightsw.jit.calls import RAISED
 from flightsw.protocol.codes import Event
 from flightsw.protocol.definition import HEADER_BYTES
 from flightsw.protocol.packets import DONE
-from ground.estimates import EstimateReader, state_errors
-from ground.packets import encode, index_packets, read_only_bytes, split_packets, with_crc
-from ground.tables import empty_table, length, select
+from ground.data.tables import empty_table, length, select
+from ground.telemetry.estimates import EstimateReader, state_errors
+from ground.telemetry.packets import encode, index_packets, read_only_bytes, split_packets, with_crc
 from hil.link.messages import Deframer, Scanner
 
 AWKWARD = [struct.pack(">d", v) for v in (0.0, -1.0, 1e-320, 1e25, -1e300, np.inf, np.nan)] + [

@@ -10,8 +10,8 @@ from helpers import ARCSEC, EXAMPLES, angles_between
 import hil
 from flightsw.protocol.packets import TICK
 from ground import load_scenario
-from ground.packets import encode, split_packets
-from hil.runner import make_world
+from ground.telemetry.packets import encode, split_packets
+from hil.flying.runner import make_world
 
 ESTIMATORS = ("window", "ekf", "schmidt", "noise-added", "least-squares", "jazwinski")
 DISTURBED = EXAMPLES / "spinner-disturbed.toml"

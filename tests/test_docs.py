@@ -12,11 +12,11 @@ from helpers import EXAMPLES, ROOT, flightsw, python
 import flightsw as flight
 import ground
 import hil
-from flightsw import registry
-from flightsw.sensors import KINDS
-from flightsw.task import Schedule
-from ground.scenario.schema import Plain
-from ground.worlds import WORLDS, world_module
+from flightsw.core import registry
+from flightsw.core.task import Schedule
+from flightsw.devices import KINDS
+from ground.scenario.schema import FixedKeys
+from ground.scenario.worlds import WORLDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Its own test follows it step by step.
@@ -85,7 +85,7 @@ def keys_of(kind):
 
 def test_every_scenario_key_and_public_name_is_in_the_manual():
     recipes = [registry.built_in(name) for name in registry.BUILT_IN]
-    kinds = [Plain, Schedule, *KINDS.values(), *(world_module(name).Options for name in WORLDS)]
+    kinds = [FixedKeys, Schedule, *KINDS.values(), *WORLDS.values()]
     kinds += [kind for recipe in recipes for kind in (recipe.options, recipe.model)]
     public = {name for module in (flight, flight.kernels, flight.plugin, ground, hil) for name in module.__all__}
     quoted = " ".join(re.findall(r"```.*?```|`[^`]+`", "".join(page.read_text() for page in PAGES), re.DOTALL))

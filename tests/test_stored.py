@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, read_csv
 
 import hil
-from hil.replay import recorded_scenario, replay
+from hil.recording.replay import recorded_scenario, replay
 
 pytestmark = pytest.mark.parametrize(
     "folder", sorted((ROOT / "tests/stored").iterdir()), ids=lambda folder: folder.name

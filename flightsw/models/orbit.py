@@ -3,7 +3,7 @@
 import math
 from typing import Final
 
-from flightsw.bus import seconds
+from flightsw.core.bus import seconds
 from flightsw.jit import entry, kernel
 from flightsw.kernels.quaternion import Quaternion, turn
 from flightsw.kernels.rk4 import rk4_scratch, rk4_stepper

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from flightsw.records import Array
-from ground.errors import InputError, counted, listed, quoted
+from ground.data.errors import InputError, counted, listed, quoted
 from ground.files.cells import BadCell, Parser, Spelling, texts
 from ground.files.header import COMMENT, MAX_PREAMBLE, SPACES, Header, column_key, find_header, likeliest_names, split
 from ground.files.text import read_lines

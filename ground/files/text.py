@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Final, TextIO
 
-from ground.errors import InputError
+from ground.data.errors import InputError
 
 MAX_LINE: Final = 100_000
 MAX_TEXT: Final = 10_000_000

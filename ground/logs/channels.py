@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from flightsw.devices import Gyro, Sensor, StarMapper, VectorSensor
 from flightsw.records import Array
-from flightsw.sensors import Gyro, Sensor, StarMapper, VectorSensor
-from ground.errors import InputError
+from ground.data.errors import InputError
+from ground.data.readings import Channel
 from ground.logs.ledger import Ledger, files_of
-from ground.readings import Channel
 
 # So many rows in order on each side of a step back do not happen in a shuffled file.
 _ROWS_IN_A_PASS = 8

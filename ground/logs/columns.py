@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from flightsw.devices import AttitudeSensor, Gyro, Sensor, StarMapper, VectorSensor
 from flightsw.records import Array
-from flightsw.sensors import AttitudeSensor, Gyro, Sensor, StarMapper, VectorSensor
-from ground.errors import InputError, listed, unknown
+from ground.data.errors import InputError, listed, unknown
+from ground.data.readings import reference_columns, value_columns
 from ground.files import TableFile, column_key
-from ground.logs.format import NANOSECONDS_IN, UNITS, SensorFormat, TimeFormat, unit_size
-from ground.readings import reference_columns, value_columns
 from ground.scenario import Scenario
+from ground.scenario.log_format import NANOSECONDS_IN, UNITS, SensorFormat, TimeFormat, unit_size
 
 _TIME_NAMES = ("t", "time", "timestamp", "utc", "time_utc")
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
 from flightsw.records import Array
-from flightsw.sensors import AttitudeSensor, Gyro, VectorSensor
-from flightsw.task import NANOSECONDS
-from ground.errors import counted
-from ground.logs.format import UNITS, SensorFormat, unit_size
-from ground.readings import Channel
+from ground.data.errors import counted
+from ground.data.readings import Channel
 from ground.scenario import Scenario
+from ground.scenario.log_format import UNITS, SensorFormat, unit_size
 
 _FIELD_TASK = "field"
 _TYPICAL_FIELD_NT = 32_000.0

@@ -7,7 +7,7 @@ from typing import Any, Final
 import numpy as np
 
 from flightsw.records import Array
-from ground.errors import counted
+from ground.data.errors import counted
 
 # Each count of the summary's `log`: what it counts, and what to tell the user.
 COUNTS: Final = {

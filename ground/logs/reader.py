@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import StarMapper
 from flightsw.records import Array
-from flightsw.sensors import StarMapper
-from flightsw.task import NANOSECONDS
-from ground.errors import InputError, counted, listed, nearest, unknown
+from ground.data.errors import InputError, counted, listed, nearest, unknown
+from ground.data.readings import Channel
 from ground.files import FileTable, TableFile, numbers
 from ground.logs.channels import Rows, make_channel
 from ground.logs.columns import SensorColumns, sensor_columns, time_quantity
-from ground.logs.format import NANOSECONDS_IN
 from ground.logs.hints import hints
 from ground.logs.ledger import Ledger, places
 from ground.logs.times import NO_TIME, TimeParser
-from ground.readings import Channel
 from ground.scenario import Scenario
+from ground.scenario.log_format import NANOSECONDS_IN
 
 _YEAR_NS = 365 * NANOSECONDS_IN["day"]
 

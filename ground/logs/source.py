@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.task import NANOSECONDS
-from ground.errors import InputError, counted
+from flightsw.core.task import NANOSECONDS
+from ground.data.errors import InputError, counted
+from ground.data.readings import Segment, frame_batches, frame_of
 from ground.logs.reader import SensorLog
-from ground.readings import Segment, frame_batches, frame_of
 from ground.scenario import Scenario
 from ground.scenario.schema import MAX_FRAMES
 

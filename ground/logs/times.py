@@ -9,12 +9,12 @@ from typing import Final
 
 import numpy as np
 
+from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
-from flightsw.task import NANOSECONDS
+from ground.data.tables import EXACT_SECONDS
 from ground.files import BadCell
 from ground.files.cells import Spelling
-from ground.logs.format import TimeFormat
-from ground.tables import EXACT_SECONDS
+from ground.scenario.log_format import TimeFormat
 
 NO_TIME: Final = np.iinfo(np.int64).min
 MAX_SECONDS: Final = 4_000_000_000

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flightsw.sensors import Sensor, VectorSensor
-from ground.readings import Channel, reference_columns, value_columns
-from ground.tables import csv_header, csv_rows, spread
+from flightsw.devices import Sensor, VectorSensor
+from ground.data.readings import Channel, reference_columns, value_columns
+from ground.data.tables import csv_header, csv_rows, spread
 
 
 class LogWriter:

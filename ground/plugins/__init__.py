@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flightsw.checks import LoadError
-from flightsw.load import Load
-from flightsw.task import Recipe, Slot, Vehicle
-from ground.errors import InputError
+from flightsw.core.load import Load
+from flightsw.core.task import Recipe, Slot, Vehicle
+from ground.data.errors import InputError
 
 
 class PluginRecipe(Recipe):

@@ -4,16 +4,16 @@ import functools
 import os
 from collections.abc import Mapping
 
-from flightsw.arena import STACK_WORDS, WORD_BYTES, BudgetError
 from flightsw.checks import LoadError
-from flightsw.computer import step_blocks
+from flightsw.core.arena import STACK_WORDS, WORD_BYTES, BudgetError
+from flightsw.core.computer import step_blocks
+from flightsw.core.load import Load
+from flightsw.core.task import Slot, Stage, Vehicle
+from flightsw.core.user_task import UserTask
 from flightsw.jit import INTERPRETED
 from flightsw.jit.audit.code import host_symbols, keep_only, step_code
 from flightsw.jit.audit.stack import generate, this_machine
-from flightsw.load import Load
 from flightsw.records import Layout
-from flightsw.task import Slot, Stage, Vehicle
-from flightsw.user_task import UserTask
 from ground.plugins.diagnosis import compile_refusal, host_refusal, recursion_in
 from ground.plugins.places import place_of
 

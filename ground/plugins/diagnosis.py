@@ -8,10 +8,10 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from flightsw.core.user_task import UserTask
 from flightsw.jit.audit.code import is_plain_njit
 from flightsw.records import Layout
-from flightsw.user_task import UserTask
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.plugins.importing import is_user_file
 from ground.plugins.places import Place, place_of
 

@@ -9,12 +9,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from flightsw import registry
+from flightsw.core import registry
+from flightsw.core.user_task import UserTask
 from flightsw.jit import INTERPRETED
 from flightsw.jit.calls import RAISED
 from flightsw.records import Record
-from flightsw.user_task import UserTask
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.files import read_text
 from ground.plugins.importing import run_file
 from ground.plugins.places import Place, place_of, raised_at

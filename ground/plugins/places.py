@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.plugins.importing import is_user_file
 
 

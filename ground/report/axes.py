@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flightsw.records import Array
-from ground.units import angle_unit, time_unit
+from ground.data.units import angle_unit, time_unit
 
 _DEGREE = math.radians(1)
 _LONG_TIMES = ((86_400.0, "days", 4), (3600.0, "h", 4), (60.0, "min", 60), (1.0, "s", 0))

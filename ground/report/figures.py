@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from flightsw.models.three_axis import ATTITUDE_ERRORS
+from flightsw.devices import Sensor, StarMapper, VectorSensor
 from flightsw.records import Array
-from flightsw.sensors import Sensor, StarMapper, VectorSensor
-from ground.plots import Decimator
+from flightsw.services.three_axis import ATTITUDE_ERRORS
+from ground.data.tables import QUATERNION
 from ground.report.axes import log_axis, time_axis, value_axis
 from ground.report.chart import NARROW, WIDE, Chart, rows_chart
 from ground.report.history import History, Trace
+from ground.report.plots import Decimator
 from ground.scenario import Scenario
-from ground.tables import QUATERNION
 
 _BAND = "\u00b13\u03c3"
 

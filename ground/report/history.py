@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flightsw.models.three_axis import ATTITUDE_ERRORS
+from flightsw.core.task import NANOSECONDS
 from flightsw.protocol.codes import Event, Outcome
 from flightsw.records import Array
-from flightsw.task import NANOSECONDS
-from ground.batch import Batch
-from ground.plots import Decimator
-from ground.scoring import code_name
-from ground.tables import length, stack
+from flightsw.services.three_axis import ATTITUDE_ERRORS
+from ground.analysis.scoring import code_name
+from ground.data.flown_frames import FlownFrames
+from ground.data.tables import length, stack
+from ground.report.plots import Decimator
 
 _BINS = 400
 
@@ -41,7 +41,7 @@ class History:
         self.marks: defaultdict[str, Decimator] = defaultdict(_thinned)
         self.first, self.last = np.inf, -np.inf
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FlownFrames) -> None:
         innovations, events = batch.packets["innovation"], batch.packets["event"]
         for times in (batch.packets["done"]["time_ns"], innovations["time_ns"], batch.estimates["time_ns"]):
             if len(times):
@@ -58,7 +58,7 @@ class History:
         for code in np.unique(events["code"]).tolist():
             self._mark(code_name(Event, code).replace("_", " "), events["time_ns"][events["code"] == code])
 
-    def _add_states(self, batch: Batch) -> None:
+    def _add_states(self, batch: FlownFrames) -> None:
         for name, column in batch.errors.items():
             if name not in ("time_ns", "nees", "nees_states"):
                 if name not in self.with_truth:

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ground.batch import Batch
-from ground.describe import Summary, headline, summary_lines
+from ground.data.flown_frames import FlownFrames
+from ground.data.units import format_time
 from ground.report.axes import log_axis
 from ground.report.chart import rows_chart
 from ground.report.figures import Figures
 from ground.report.history import History
+from ground.report.text import Summary, headline, summary_lines
 from ground.scenario import Scenario
-from ground.units import format_time
 
 _LISTED_EVENTS = 200
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -28,7 +28,7 @@ class Report:
         self._scenario = scenario
         self._history = History(list(scenario.sensors))
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FlownFrames) -> None:
         self._history.add(batch)
 
     def html(self, summary: Summary) -> str:

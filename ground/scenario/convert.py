@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from ground.errors import InputError, unknown
+from ground.data.errors import InputError, unknown
 
 T = TypeVar("T")
 

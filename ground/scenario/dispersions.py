@@ -11,7 +11,7 @@ import numpy as np
 
 from flightsw.checks import not_negative
 from flightsw.records import Array
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.scenario.convert import convert, table_at
 from ground.scenario.document import UNIT_SUFFIXES, Document
 

@@ -7,7 +7,7 @@ from datetime import MAXYEAR, MINYEAR, UTC, datetime
 from pathlib import Path
 from typing import Any, Final, TypeAlias
 
-from ground.errors import InputError, unknown
+from ground.data.errors import InputError, unknown
 from ground.files import read_text
 
 Document: TypeAlias = dict[str, Any]

@@ -7,18 +7,18 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime
 from typing import Any
 
-from flightsw import registry
-from flightsw.sensors import KINDS, Sensor
-from flightsw.task import Recipe, Schedule, Slot
-from ground.errors import InputError, unknown
-from ground.faults import check_faults
+from flightsw.core import registry
+from flightsw.core.task import Recipe, Schedule, Slot
+from flightsw.devices import KINDS, Sensor
+from ground.data.errors import InputError, unknown
+from ground.data.readings import reference_columns, value_columns
 from ground.plugins import Plugins, load_plugins
-from ground.readings import reference_columns, value_columns
 from ground.scenario.convert import choose, convert, table_at
 from ground.scenario.dispersions import disperse
 from ground.scenario.document import Document, override, read_document
-from ground.scenario.schema import SCENARIO_FORMAT, Plain, Scenario, Truth
-from ground.worlds import WORLDS, world_module
+from ground.scenario.faults import check_faults
+from ground.scenario.schema import SCENARIO_FORMAT, FixedKeys, Scenario, Truth
+from ground.scenario.worlds import WORLDS
 
 _OPEN_TABLES = ("sensors", "model", "estimators", "tasks", "truth")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,31}")
@@ -77,7 +77,7 @@ def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
     document, recipes = disperse(origin), {**plugins.estimators, **plugins.tasks}
     if document.get("format", SCENARIO_FORMAT) != SCENARIO_FORMAT:
         raise InputError(f"the scenario has format {document['format']!r}, and this release reads {SCENARIO_FORMAT}")
-    known = [*(field.name for field in dataclasses.fields(Plain)), *_OPEN_TABLES, "extends", "dispersions"]
+    known = [*(field.name for field in dataclasses.fields(FixedKeys)), *_OPEN_TABLES, "extends", "dispersions"]
     for key in document:
         if key not in known:
             raise unknown("scenario key", key, known)
@@ -92,18 +92,18 @@ def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
     fixed["flight"] = {"estimator": next(iter(estimators), ""), **tables["flight"]}
     if type(epoch := fixed.get("epoch")) is date:
         fixed["epoch"] = datetime(epoch.year, epoch.month, epoch.day, tzinfo=UTC)
-    plain = convert(fixed, Plain, "")
-    for name in (plain.flight.estimator, *plain.flight.standby):
+    keys = convert(fixed, FixedKeys, "")
+    for name in (keys.flight.estimator, *keys.flight.standby):
         if name not in estimators:
             raise unknown("estimator", name, estimators)
     sensors = _sensors(tables["sensors"])
-    check_faults(plain.faults, sensors)
-    if any(fault.kind == "upset" for fault in plain.faults):
+    check_faults(keys.faults, sensors)
+    if any(fault.kind == "upset" for fault in keys.faults):
         tasks = _slots({"upsets": {}}, "tasks", {}) | tasks
     scenario = Scenario(
-        **vars(plain),
+        **vars(keys),
         sensors=sensors,
-        model=_model(document, [estimators[plain.flight.estimator], *estimators.values(), *tasks.values()]),
+        model=_model(document, [estimators[keys.flight.estimator], *estimators.values(), *tasks.values()]),
         estimators=estimators,
         tasks=tasks,
         truth=_truth(tables["truth"]) if "truth" in document else None,
@@ -153,5 +153,5 @@ def _model(document: Document, slots: list[Slot]) -> Any:
 
 
 def _truth(table: Document) -> Truth:
-    world, _ = choose(table, "world", dict.fromkeys(WORLDS), "truth")
-    return Truth(world, convert(table, world_module(world).Options, "truth"))
+    world, options = choose(table, "world", WORLDS, "truth")
+    return Truth(world, convert(table, options, "truth"))

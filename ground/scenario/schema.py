@@ -10,18 +10,18 @@ from typing import Any, Final
 import tomli_w
 
 from flightsw.checks import not_negative, positive, within
-from flightsw.load import Load
-from flightsw.sensors import KINDS, Sensor
-from flightsw.task import Flight, Slot, Vehicle
-from ground.alignment.settings import AlignSettings
-from ground.faults import Fault
-from ground.logs.format import LogFormat
-from ground.orbit.settings import OrbitSettings
+from flightsw.core.load import Load
+from flightsw.core.task import Flight, Slot, Vehicle
+from flightsw.devices import KINDS, Sensor
 from ground.plugins import Plugins, checked_load
+from ground.scenario.align import AlignSettings
 from ground.scenario.commands import Command
 from ground.scenario.convert import to_table
 from ground.scenario.document import Document
-from ground.smoothing.settings import SmoothSettings
+from ground.scenario.faults import Fault
+from ground.scenario.log_format import LogFormat
+from ground.scenario.orbit import OrbitSettings
+from ground.scenario.smooth import SmoothSettings
 
 SCENARIO_FORMAT: Final = 1
 J2000: Final = datetime(2000, 1, 1, 12, tzinfo=UTC)
@@ -51,7 +51,7 @@ class ScoreSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plain:
+class FixedKeys:
     """The keys and tables whose shape is fixed."""
 
     format: int = SCENARIO_FORMAT
@@ -85,7 +85,7 @@ class Truth:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scenario(Plain):
+class Scenario(FixedKeys):
     """A validated scenario. Make one with `load_scenario`."""
 
     sensors: Mapping[str, Sensor]
@@ -106,7 +106,7 @@ class Scenario(Plain):
     def document(self) -> Document:
         """Every setting, defaults included, in SI units."""
         kinds = {kind: name for name, kind in KINDS.items()}
-        document: Document = to_table({f.name: getattr(self, f.name) for f in dataclasses.fields(Plain)})
+        document: Document = to_table({f.name: getattr(self, f.name) for f in dataclasses.fields(FixedKeys)})
         tasks = {name: slot for name, slot in self.load.slots.items() if name not in self.estimators}
         tables: Document = to_table(
             {

@@ -8,7 +8,7 @@ import numpy as np
 from flightsw.protocol.codes import Outcome
 from flightsw.protocol.packets import NO_STAR
 from flightsw.records import Array
-from ground.tables import Table, join, length, select
+from ground.data.tables import Table, join, length, select
 
 _COUNTS = ("sightings", "correct", "wrong", "ambiguous", "false_pulses", "false_accepted")
 

@@ -11,10 +11,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from flightsw.devices import Gyro, MountedSensor, VectorSensor
 from flightsw.records import Array
-from flightsw.sensors import Gyro, MountedSensor, VectorSensor
-from ground.readings import Channel
-from ground.truth.orbit import Head, SensorTruth
+from ground.data.readings import Channel
+from ground.scenario.worlds.orbit import Head, SensorTruth
 
 
 @dataclass(frozen=True)

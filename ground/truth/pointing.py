@@ -1,54 +1,23 @@
 """One axis of a telescope under a constant and a periodic torque, moved by the flight computer's commands."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
-from flightsw.checks import not_negative, positive, within
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import Actuator, AngleSensor
 from flightsw.jit import entry
 from flightsw.records import Array, filled
-from flightsw.sensors import Actuator, AngleSensor
-from flightsw.task import NANOSECONDS
-from ground.errors import InputError, RunError
-from ground.moments import Moments
-from ground.readings import Channel, CompiledPlant, Segment, frame_of
-from ground.units import format_angle
-
-if TYPE_CHECKING:
-    from ground.scenario import Scenario
+from ground.data.errors import InputError, RunError
+from ground.data.moments import Moments
+from ground.data.readings import Channel, CompiledPlant, Segment, frame_of
+from ground.data.units import format_angle
+from ground.scenario import Scenario
+from ground.scenario.worlds.pointing import Options
 
 _FRAMES_PER_DRAW = 2048
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The disturbance is constant + cosine cos(frequency t) + sine sin(frequency t), in rad/s^2.
-
-    The first angle and rate are drawn about `angle` and `rate`. `noise` scales the angle sensor's. A command acts
-    `delay` frames later than the next, cut to `max_command`. Beyond `max_angle` the loop has diverged.
-    """
-
-    angle: float = 0.0
-    rate: float = 0.0
-    angle_sigma: float = 0.0
-    rate_sigma: float = 0.0
-    disturbance_constant: float = 0.0
-    disturbance_cosine: float = 0.0
-    disturbance_sine: float = 0.0
-    disturbance_frequency: float = 0.0
-    torque_noise: float = 0.0
-    noise: float = 1.0
-    delay: int = 0
-    max_command: float | None = None
-    max_angle: float = math.radians(1)
-
-    def __post_init__(self) -> None:
-        not_negative(self, "angle_sigma", "rate_sigma", "disturbance_frequency", "torque_noise", "noise")
-        positive(self, "max_command", "max_angle")
-        within(self, "delay", 0, 100_000)
 
 
 def _forcing(frequency: float, dt: float) -> Array:
@@ -99,7 +68,7 @@ def _actuate(memory: tuple[Array, ...], sensor: int, command: float) -> bool:
 
 
 class World:
-    def __init__(self, scenario: "Scenario") -> None:
+    def __init__(self, scenario: Scenario) -> None:
         assert scenario.truth is not None
         options: Options = scenario.truth.options
         self._options, self._names = options, list(scenario.sensors)

@@ -2,78 +2,30 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from flightsw.checks import not_negative, positive, within
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import StarMapper
 from flightsw.protocol.packets import NO_STAR
 from flightsw.records import Array, filled
-from flightsw.sensors import StarMapper
-from flightsw.task import NANOSECONDS
-from ground.batch import Batch
-from ground.catalogue import Catalogue, behind_earth, catalogue_of
-from ground.errors import InputError
-from ground.readings import Channel, Segment, frame_batches, frame_of
-from ground.tables import QUATERNION, Table, empty_table, join, length, select, spread, stack, to_nanoseconds
+from ground.data.errors import InputError
+from ground.data.flown_frames import FlownFrames
+from ground.data.readings import Channel, Segment, frame_batches, frame_of
+from ground.data.tables import QUATERNION, Table, empty_table, join, length, select, spread, stack, to_nanoseconds
+from ground.environment.catalogue import Catalogue, behind_earth, catalogue_of
+from ground.scenario import Scenario
+from ground.scenario.worlds.spinner import Options
 from ground.truth import rigid_spinner
 from ground.truth.identification import IdentificationScore
-
-if TYPE_CHECKING:
-    from ground.scenario import Scenario
 
 _STEPS_PER_NODE = 16
 _NODES_PER_STRETCH = 1024
 # Timing noise grows tenfold over this many magnitudes.
 _MAGNITUDES_PER_DECADE = 5.02
 _BLIND_STRETCHES = 100
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The body and its state at the epoch. The run ends at `sightings` (0: no limit), or at its duration.
-
-    `noise` scales the mapper's timing noise. `missed` is the share of crossings that give no pulse, and
-    `false_pulses` the share of pulses that no star made. Star numbers are given up to `numbered_until` seconds.
-    """
-
-    transverse_inertia: float
-    axial_inertia: float
-    eddy: float = 0.0
-    dipole: float = 0.0
-    gravity_gradient: bool = False
-    field_strength: float
-    field_offset: float
-    inclination: float
-    orbit_rate: float
-    phi: float
-    psi: float
-    theta: float
-    tau: float
-    xi: float
-    momentum: float
-    sightings: int = 0
-    noise: float = 1.0
-    missed: float = 0.0
-    false_pulses: float = 0.0
-    numbered_until: float | None = None
-
-    def __post_init__(self) -> None:
-        positive(self, "transverse_inertia", "axial_inertia", "momentum")
-        not_negative(self, "noise", "numbered_until")
-        within(self, "missed", 0, 0.99)
-        within(self, "false_pulses", 0, 0.99)
-        within(self, "sightings", 0, 100_000_000)
-        if abs(math.sin(self.tau)) < math.sin(math.radians(1)):
-            raise ValueError(
-                "tau puts the spin axis within 1 deg of the coordinate pole, where the angles are singular"
-            )
-
-    @property
-    def inertia(self) -> Array:
-        return np.array([self.transverse_inertia, self.transverse_inertia, self.axial_inertia])
 
 
 def first_state(options: Options) -> Array:
@@ -123,7 +75,7 @@ def _wrapped(angle: Array) -> Array:
 
 
 class World:
-    def __init__(self, scenario: "Scenario") -> None:
+    def __init__(self, scenario: Scenario) -> None:
         assert scenario.truth is not None
         self._options: Options = scenario.truth.options
         self._scenario = scenario
@@ -234,7 +186,7 @@ class World:
             if finished:
                 return
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FlownFrames) -> None:
         if self._identification:
             self._identification.judge(batch.packets["identification"])
 

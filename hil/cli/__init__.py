@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import click
 
-from ground.errors import InputError, RunError
+from ground.data.errors import InputError, RunError
 from hil.cli import commands
 
 EXIT_FAILED = 1

@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from ground.describe import describe
-from ground.readings import Plant, Source
+from ground.data.readings import Plant, Source
+from ground.report.text import describe
 from ground.scenario import Scenario
 from hil.cli.options import Output
 from hil.cli.progress import Progress
-from hil.outputs import STARTING_POINT
-from hil.recorder import Recorder
-from hil.runner import Route, RunFailed, fly
+from hil.flying.runner import Route, RunFailed, fly
+from hil.recording.outputs import STARTING_POINT
+from hil.recording.recorder import Recorder
 
 
 def fly_and_show(

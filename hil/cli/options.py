@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from hil.outputs import OutputFolder
+    from hil.recording.outputs import OutputFolder
 
 Command = Callable[..., Any]
 
@@ -47,7 +47,7 @@ def scenario_argument(command: Command) -> Command:
     def with_scenario(source: str, settings: tuple[str, ...], **rest: Any) -> Any:
         from ground.scenario import load_scenario
         from ground.scenario.document import parse_setting
-        from hil.compile_notice import announce_compilation
+        from hil.flying.compile_notice import announce_compilation
 
         announce_compilation("what this scenario uses")
         choices = {name: rest.pop(name) for name in ("estimator", "seed", "plugins")}
@@ -70,13 +70,13 @@ class Output:
 
     def folder(self, *inputs: object, files: tuple[str, ...] = ()) -> "OutputFolder | None":
         """`inputs` are all that the results depend on; `files` any that are written besides the usual."""
-        from hil.outputs import OutputFolder, digest_of, keep_inputs
+        from hil.recording.outputs import OutputFolder, digest_of, keep_inputs
 
         keep_inputs([item for item in inputs if isinstance(item, Path)], self.path)
         return None if self.path is None else OutputFolder(self.path, digest_of(*inputs), self.overwrite, files)
 
     def show(self, summary: dict[str, Any], describe: Callable[[dict[str, Any]], str]) -> None:
-        from hil.outputs import to_json
+        from hil.recording.outputs import to_json
 
         if self.as_json:
             click.echo(to_json(summary))

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-from ground.batch import Batch
+from ground.data.flown_frames import FlownFrames
 
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 10.0
@@ -31,7 +31,7 @@ class Progress:
             self._shown = now
             print(f"{self._done:,}{f' of {self.total:,}' if self.total else ''} {self._unit}", file=sys.stderr)
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FlownFrames) -> None:
         """As an observer of a run, it counts frames."""
         self.advance(len(batch.packets["done"]))
 

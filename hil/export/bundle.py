@@ -7,11 +7,11 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from flightsw.arena import STACK_WORDS, WORD_BYTES
-from flightsw.boot import boot_image
+from flightsw.core.arena import STACK_WORDS, WORD_BYTES
+from flightsw.core.boot import boot_image
+from flightsw.core.load import Load
 from flightsw.jit import INTERPRETED
-from flightsw.load import Load
-from ground.errors import InputError
+from ground.data.errors import InputError
 from hil.export.header import header
 from hil.export.linking import STEP, linked_text, task_symbol
 from hil.export.retarget import machine_code

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.arena import Block
-from flightsw.load import Load
+from flightsw.core.arena import Block
+from flightsw.core.load import Load
 from flightsw.protocol import definition
 from flightsw.protocol.definition import Packet
 from flightsw.protocol.packets import PROTOCOL_VERSION

@@ -7,13 +7,13 @@ from typing import Any, Final
 
 import llvmlite.binding as llvm
 
-from flightsw.boot import boot_image, wiring_of
-from flightsw.computer import step_blocks
-from flightsw.executive import WIRING, run_frame
+from flightsw.core.boot import boot_image, wiring_of
+from flightsw.core.computer import step_blocks
+from flightsw.core.executive import WIRING, run_frame
+from flightsw.core.load import Load
 from flightsw.jit.audit.code import Code, host_symbols, keep_only, plain_name, procedure_code, step_code
-from flightsw.load import Load
 from flightsw.records import Layout
-from ground.errors import RunError
+from ground.data.errors import RunError
 
 STEP: Final = "flightsw_step"
 EXPORTED: Final = ("flightsw_boot", STEP, "flightsw_boot_image")

@@ -7,7 +7,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from flightsw.jit.audit.stack import MachineCode, generate
-from ground.errors import RunError
+from ground.data.errors import RunError
 from hil.export.targets import Target
 
 # Up to this size a copy or a fill becomes a few instructions, and beyond it a call.

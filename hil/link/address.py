@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from ground.errors import InputError
+from ground.data.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 DEFAULT_BAUD = 115_200

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
+from flightsw.core.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
+from flightsw.core.load import Load
 from flightsw.jit import entry
-from flightsw.load import Load
 from flightsw.records import Array
-from ground.framer import Frames
-from hil.durations import DURATIONS, add_duration, median_p99_worst, named_quantiles, start_clock
+from ground.telemetry.framer import Frames
+from hil.link.durations import DURATIONS, add_duration, median_p99_worst, named_quantiles, start_clock
 from hil.link.interface import Burst, Deliver
 from hil.link.messages import LARGEST_MESSAGE
 from hil.link.opening import hello, welcome
@@ -47,7 +47,7 @@ class DirectLink:
     def settle(self, deliver: Deliver) -> None:
         """Nothing is ever outstanding."""
 
-    def lend(self, burst: Burst) -> None:
+    def run_compiled(self, burst: Burst) -> None:
         burst(_exchange, self._context, sys.maxsize)
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:

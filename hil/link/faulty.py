@@ -7,7 +7,7 @@ import numpy as np
 
 from flightsw.protocol.definition import APID_MASK, HEADER_BYTES, PRIMARY_BYTES
 from flightsw.protocol.packets import TICK
-from ground.faults import LINK_FAULTS, Fault, seeded
+from ground.scenario.faults import LINK_FAULTS, Fault, seeded
 from hil.link.transport import Connection, Loop
 
 _MOST_FLIPS = 3
@@ -91,7 +91,7 @@ class FaultyConnection:
                 return received
         return message
 
-    def lend(self, loop: Loop) -> bool:
+    def run_compiled(self, loop: Loop) -> bool:
         return False
 
     def close(self) -> None:

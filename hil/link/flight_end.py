@@ -3,18 +3,18 @@
 import time
 from collections.abc import Callable, Hashable, Iterable
 
-from flightsw.computer import FlightComputer, next_frame
-from flightsw.load import Load
+from flightsw.core.computer import FlightComputer, next_frame
+from flightsw.core.load import Load
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import BYE, FAREWELL, HELLO
 from flightsw.records import Array
-from ground.errors import RunError
-from ground.packets import decode, encode
+from ground.data.errors import RunError
+from ground.telemetry.packets import decode, encode
 from hil.link.address import Address
 from hil.link.lockstep import Lockstep
 from hil.link.messages import Scanner
 from hil.link.opening import compare, welcome
-from hil.link.port import GLANCE
+from hil.link.port import POLL_INTERVAL
 from hil.link.real_time_flight import SHORTEST_PERIOD, RealTime
 from hil.link.transport import listen
 
@@ -84,7 +84,7 @@ class Server:
 
     def _await_peer(self) -> tuple[Hashable, float]:
         while True:
-            sender, message = self._listener.receive(GLANCE) or (None, None)
+            sender, message = self._listener.receive(POLL_INTERVAL) or (None, None)
             kind, _ = self._scanner.identify(message or b"")
             if self._parted and sender == self._parted[0]:
                 if kind == BYE.apid:
@@ -107,7 +107,7 @@ class Server:
         listener, limit = self._listener, self._timeout + 2 * mode.period
         heard, heard_at = mode.heard(), time.monotonic()
         while time.monotonic() < heard_at + limit:
-            waited = listener.lend(mode.loop, peer) and not speed
+            waited = listener.run_compiled(mode.loop, peer) and not speed
             received = listener.receive(0.0 if waited else mode.patience())
             answers = mode.due()
             if received is not None:

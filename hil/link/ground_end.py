@@ -7,21 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from flightsw.computer import copy_bytes
+from flightsw.core.computer import copy_bytes
+from flightsw.core.load import Load
 from flightsw.jit import entry
-from flightsw.load import Load
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import AGAIN, BYE, DONE, FAREWELL, WELCOME
 from flightsw.records import Array
-from ground.errors import InputError, RunError
-from ground.framer import Frames
-from ground.packets import decode, encode
-from hil.durations import named_quantiles
+from ground.data.errors import InputError, RunError
+from ground.telemetry.framer import Frames
+from ground.telemetry.packets import decode, encode
 from hil.link.address import Address
+from hil.link.durations import named_quantiles
 from hil.link.interface import Burst, Deliver, Exchange
 from hil.link.messages import DAMAGED, Scanner, scan_message
 from hil.link.opening import compare, hello
-from hil.link.port import AVAILABLE, GLANCE, PORT, port_read, port_write
+from hil.link.port import AVAILABLE, POLL_INTERVAL, PORT, port_read, port_write
 from hil.link.sender import Sender
 from hil.link.transport import Connection, connect
 
@@ -72,7 +72,7 @@ def _exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, nu
     return end
 
 
-def rehearse(load: Load, burst: Burst) -> None:
+def compile_burst(load: Load, burst: Burst) -> None:
     """Compile a burst, with no frames, while the flight computer boots and not while it waits."""
     sizes = Scanner(load, uplink=False).sizes
     if AVAILABLE:
@@ -117,7 +117,9 @@ class SocketLink:
             connection = None
             try:
                 connection = self._connection = wrap(connect(self._address, self._scanner, self._timeout))
-                return connection, self._request(greeting, WELCOME.apid, 0, max(deadline - time.monotonic(), GLANCE))
+                return connection, self._request(
+                    greeting, WELCOME.apid, 0, max(deadline - time.monotonic(), POLL_INTERVAL)
+                )
             except OSError as error:
                 if connection is not None:
                     connection.close()
@@ -186,19 +188,21 @@ class SocketLink:
         self._last_frame = number
         return frame, reply
 
-    def lend(self, burst: Burst) -> None:
+    def run_compiled(self, burst: Burst) -> None:
         ran, began = [range(0)], time.monotonic()
 
         def loop(port: Array) -> None:
             ran[0] = burst(_exchange, (port, self._scanner.sizes), self._burst_frames)
             self._on_its_way = bool(port[0].unanswered)
 
-        self._connection.lend(loop)
+        self._connection.run_compiled(loop)
         if ran[0]:
             self._last_frame = ran[0][-1]
-            # Sized to last about a glance, so that a slow peer cannot keep Ctrl-C waiting.
+            # Sized to last about one poll interval, so that a slow peer cannot keep Ctrl-C waiting.
             self._round_trip = (time.monotonic() - began) / len(ran[0])
-            self._burst_frames = int(min(max(GLANCE / self._round_trip, 1), 16 * self._burst_frames, _LONGEST_BURST))
+            self._burst_frames = int(
+                min(max(POLL_INTERVAL / self._round_trip, 1), 16 * self._burst_frames, _LONGEST_BURST)
+            )
 
     def fly(self, frames: Frames, deliver: Deliver) -> None:
         finished, pieces = True, list[bytes]()
@@ -213,7 +217,7 @@ class SocketLink:
         with Traffic(deliver) as traffic:
             while len(frames):
                 finished = False
-                self.lend(burst)
+                self.run_compiled(burst)
                 traffic.add(pieces.pop() if pieces else b"")
                 if not finished:
                     number, frame = frames[0]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 from flightsw.records import Array
-from ground.framer import Frames
+from ground.telemetry.framer import Frames
 
 Deliver: TypeAlias = Callable[[bytes], None]
 """Takes traffic: whole frames as they were consumed, each followed by its reply."""
@@ -31,7 +31,7 @@ class Link(Protocol):
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         """Run one frame. Returns it as it was consumed, and its reply."""
 
-    def lend(self, burst: Burst) -> None:
+    def run_compiled(self, burst: Burst) -> None:
         """Call `burst`, if this link can be driven from compiled code just now."""
 
     def finish(self) -> dict[str, Any]:

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.computer import FlightComputer, copy_bytes, internals, run_uplink
-from flightsw.executive import read_clock
+from flightsw.core.computer import FlightComputer, copy_bytes, internals, run_uplink
+from flightsw.core.executive import read_clock
 from flightsw.jit import entry, shape
 from flightsw.protocol.packets import AGAIN, TICK
 from flightsw.records import Array, Record, record
-from ground.packets import encode
-from hil.durations import DURATIONS, add_duration, median_p99_worst, start_clock
+from ground.telemetry.packets import encode
+from hil.link.durations import DURATIONS, add_duration, median_p99_worst, start_clock
 from hil.link.messages import DAMAGED, LARGEST_MESSAGE, Scanner, scan_message
-from hil.link.port import AVAILABLE, GLANCE, GLANCE_NS, PORT, from_peer, port_read, port_write
+from hil.link.port import AVAILABLE, POLL_INTERVAL, POLL_INTERVAL_NS, PORT, from_peer, port_read, port_write
 
 _TICK = TICK.apid
 
@@ -44,9 +44,9 @@ def _run_one(bus: Array, wiring: Array, probe: Array, tally: Array, frame: int, 
 
 @entry
 def _serve(buses: Array, wiring: Array, probes: Array, tallies: Array, sizes: Array, ports: Array) -> None:
-    """Answer new frames for a glance, or until something else arrives."""
+    """Answer new frames for one poll interval, or until something else arrives."""
     bus, probe, tally, port = buses[0], probes[0], tallies[0], ports[0]
-    leave_ns = read_clock(probe) + GLANCE_NS
+    leave_ns = read_clock(probe) + POLL_INTERVAL_NS
     while port_read(port, True) > 0 and from_peer(port):
         kind, end, frame = scan_message(port.content[: port.held], 0, port.held, sizes)
         repeated = tally.frames > 0 and frame <= tally.last_frame
@@ -83,7 +83,7 @@ class Lockstep:
         _serve(*self._fixed, self._scanner.sizes, port)
 
     def patience(self) -> float:
-        return GLANCE
+        return POLL_INTERVAL
 
     def due(self) -> list[bytes]:
         return []

@@ -4,8 +4,8 @@ from typing import Final
 
 import numpy as np
 
+from flightsw.core.load import Load
 from flightsw.jit import entry
-from flightsw.load import Load
 from flightsw.protocol import packets
 from flightsw.protocol.codec import check_packet, packet_apid, packet_size, read_i64, read_u16
 from flightsw.protocol.codes import Reason

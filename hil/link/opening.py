@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from flightsw.load import Load
+from flightsw.core.load import Load
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import HELLO, PROTOCOL_VERSION, WELCOME
-from ground.packets import encode
+from ground.telemetry.packets import encode
 
 _PARTS = {"tasks_id": "tasks", "sensors_id": "sensors", "settings_id": "settings"}
 

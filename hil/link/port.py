@@ -1,4 +1,4 @@
-"""A socket on loan to a compiled loop, which handles ordinary frames and hands anything else back.
+"""A socket in the hands of a compiled loop, which handles ordinary frames and hands anything else back.
 
 Only Linux and IPv4 have this fast path. Everywhere else the Python loops do all the work.
 """
@@ -15,7 +15,7 @@ from numba.core import types
 
 from flightsw.jit import INTERPRETED, entry
 from flightsw.records import Array, Record, record
-from hil.durations import libc_address
+from hil.link.durations import libc_address
 from hil.link.messages import LARGEST_MESSAGE
 
 _SIZE, _INT = types.intp, types.int32
@@ -30,9 +30,9 @@ AVAILABLE: Final = (
     and not INTERPRETED
     and all(map(libc_address, ("recvfrom", "sendto", "clock_nanosleep", "clock_gettime")))
 )
-GLANCE: Final = 0.1
+POLL_INTERVAL: Final = 0.1
 """The longest that a compiled loop keeps Python, and so Ctrl-C, waiting."""
-GLANCE_NS: Final = int(GLANCE * 1e9)
+POLL_INTERVAL_NS: Final = int(POLL_INTERVAL * 1e9)
 
 _DONT_WAIT, _NO_SIGNAL = 0x40, 0x4000
 _MONOTONIC, _ABSOLUTE = 1, 1
@@ -87,14 +87,14 @@ def sleep_until(port: Record, nanoseconds: int) -> None:
 
 
 class Port:
-    def __init__(self, lent: socket.socket) -> None:
-        self._socket = lent
+    def __init__(self, opened: socket.socket) -> None:
+        self._socket = opened
         self.memory = np.zeros(1, PORT)
-        self.memory["descriptor"], self.memory["stream"] = lent.fileno(), lent.type == socket.SOCK_STREAM
-        self.usable = AVAILABLE and lent.family == socket.AF_INET
+        self.memory["descriptor"], self.memory["stream"] = opened.fileno(), opened.type == socket.SOCK_STREAM
+        self.usable = AVAILABLE and opened.family == socket.AF_INET
 
     @contextlib.contextmanager
-    def lent(self, peer: tuple[str, int] | None = None) -> Iterator[Array]:
+    def for_compiled_loop(self, peer: tuple[str, int] | None = None) -> Iterator[Array]:
         """`peer` is for a datagram socket that is not connected."""
         self.memory["held"] = self.memory["unanswered"] = 0
         self.memory["addressed"] = peer is not None
@@ -104,7 +104,7 @@ class Port:
         timeout = self._socket.gettimeout()
         # A blocking read with a time-out costs one system call; a poll and a read would cost two.
         self._socket.settimeout(None)
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("@ll", 0, int(GLANCE * 1e6)))
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("@ll", 0, int(POLL_INTERVAL * 1e6)))
         try:
             yield self.memory
         finally:

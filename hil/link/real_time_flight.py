@@ -10,22 +10,31 @@ from typing import Any, Final
 
 import numpy as np
 
-from flightsw.boot import budget_of
-from flightsw.bus import MAX_TASKS
-from flightsw.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
-from flightsw.executive import read_clock
+from flightsw.core.boot import budget_of
+from flightsw.core.bus import MAX_TASKS
+from flightsw.core.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
+from flightsw.core.executive import read_clock
+from flightsw.core.load import Load
 from flightsw.jit import entry, shape
 from flightsw.jit.wire import read_fields, write_fields
-from flightsw.load import Load
 from flightsw.protocol.codec import read_u16, seal, write_header
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, SEQUENCE_MASK
 from flightsw.protocol.packets import RECALL, TICK
 from flightsw.records import Array, Record, record
-from ground.packets import decode
-from hil.durations import DURATIONS, add_duration, median_p99_worst, start_clock
+from ground.telemetry.packets import decode
+from hil.link.durations import DURATIONS, add_duration, median_p99_worst, start_clock
 from hil.link.lockstep import tally_fields
 from hil.link.messages import DAMAGED, INCOMPLETE, Scanner, scan_message
-from hil.link.port import AVAILABLE, GLANCE, GLANCE_NS, PORT, from_peer, port_read, port_write, sleep_until
+from hil.link.port import (
+    AVAILABLE,
+    POLL_INTERVAL,
+    POLL_INTERVAL_NS,
+    PORT,
+    from_peer,
+    port_read,
+    port_write,
+    sleep_until,
+)
 
 QUEUE: Final = 1024
 """Deliveries that can wait. More are dropped and counted."""
@@ -148,9 +157,9 @@ def _gather(pace: Record, queue: Array, sizes: Array, port: Record, now_ns: int)
 def _pace(
     bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, history: Array, sizes: Array, ports: Array
 ) -> None:
-    """Tick on absolute deadlines, for a glance or until Python is needed."""
+    """Tick on absolute deadlines, for one poll interval or until Python is needed."""
     pace, probe, port = paces[0], probes[0], ports[0]
-    leave_ns = read_clock(probe) + GLANCE_NS
+    leave_ns = read_clock(probe) + POLL_INTERVAL_NS
     ordinary = pace.deadline_ns != 0
     while ordinary and pace.deadline_ns <= leave_ns and read_clock(probe) <= leave_ns:
         sleep_until(port, pace.deadline_ns - pace.spin_ns)
@@ -203,9 +212,9 @@ class RealTime:
     def patience(self) -> float:
         """Where the compiled loop keeps the deadlines, Python gives way to it well before the next."""
         if not self.tally.deadline_ns:
-            return GLANCE
+            return POLL_INTERVAL
         left = (int(self.tally.deadline_ns) - time.monotonic_ns()) / 1e9
-        return min(max(left - (GLANCE / 2 if self._compiled else 0.0), 0.0), GLANCE)
+        return min(max(left - (POLL_INTERVAL / 2 if self._compiled else 0.0), 0.0), POLL_INTERVAL)
 
     def due(self) -> list[bytes]:
         compiled, self._compiled = self._compiled, False

@@ -6,9 +6,9 @@ from typing import Any
 
 from flightsw.protocol.definition import CRC_BYTES
 from flightsw.protocol.packets import DONE, RECALL, TICK
-from ground.framer import Frames
-from ground.packets import encode
-from hil.durations import named_quantiles
+from ground.telemetry.framer import Frames
+from ground.telemetry.packets import encode
+from hil.link.durations import named_quantiles
 from hil.link.ground_end import SocketLink, Traffic
 from hil.link.interface import Burst, Deliver
 from hil.link.real_time_flight import HISTORY, QUEUE
@@ -112,7 +112,7 @@ class RealTimeLink(SocketLink):
                 if self._last_reported < self._last_sent and self._awaited < self._next <= given_up:
                     self._awaited = self._next
 
-    def lend(self, burst: Burst) -> None:
+    def run_compiled(self, burst: Burst) -> None:
         """In real time a reply does not follow its frame at once."""
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:

@@ -6,10 +6,10 @@ from typing import Final
 
 import numpy as np
 
-from flightsw.computer import copy_bytes
+from flightsw.core.computer import copy_bytes
 from flightsw.jit import entry
 from flightsw.records import Array
-from ground.framer import Frames
+from ground.telemetry.framer import Frames
 from hil.link.interface import Exchange
 from hil.link.messages import LARGEST_MESSAGE
 

@@ -7,7 +7,7 @@ from typing import Final
 
 import serial
 
-from ground.errors import InputError
+from ground.data.errors import InputError
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
 from hil.link.transport import Loop
@@ -38,7 +38,7 @@ class Connection:
                 return self._deframer.next_message()
         return message
 
-    def lend(self, loop: Loop) -> bool:
+    def run_compiled(self, loop: Loop) -> bool:
         return False
 
     def close(self) -> None:
@@ -60,7 +60,7 @@ class Listener:
         with contextlib.suppress(OSError):
             self._line.send(message)
 
-    def lend(self, loop: Loop, peer: Hashable) -> bool:
+    def run_compiled(self, loop: Loop, peer: Hashable) -> bool:
         return False
 
     def favour(self, sender: Hashable | None) -> None:

@@ -23,10 +23,10 @@ class Stream:
         self.deframer = Deframer(scanner)
         self._port = Port(connected)
 
-    def lend(self, loop: Loop) -> bool:
+    def run_compiled(self, loop: Loop) -> bool:
         if not (self._port.usable and self.deframer.empty):
             return False
-        with self._port.lent() as port:
+        with self._port.for_compiled_loop() as port:
             loop(port)
         self.deframer.feed(self._port.leftover())
         return True
@@ -117,8 +117,8 @@ class Listener:
         except OSError:
             return
 
-    def lend(self, loop: Loop, peer: Any) -> bool:
-        return bool(peer.lend(loop))
+    def run_compiled(self, loop: Loop, peer: Any) -> bool:
+        return bool(peer.run_compiled(loop))
 
     def favour(self, sender: Any) -> None:
         self._peer = sender

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Protocol, TypeAlias
 
 from flightsw.records import Array
-from ground.errors import InputError
+from ground.data.errors import InputError
 from hil.link.address import Address, allowed_hosts
 from hil.link.messages import Scanner
 
@@ -22,7 +22,7 @@ class Connection(Protocol):
     def receive(self, timeout: float) -> bytes | None:
         """One message, not yet checked, or None after `timeout` seconds."""
 
-    def lend(self, loop: Loop) -> bool:
+    def run_compiled(self, loop: Loop) -> bool:
         """Run the loop on the socket, if that can be done now. What it leaves comes from `receive`."""
 
     def close(self) -> None: ...
@@ -39,7 +39,7 @@ class Listener(Protocol):
     def send(self, sender: Hashable, message: bytes) -> None:
         """Best effort: a peer that cannot be reached shows as silence."""
 
-    def lend(self, loop: Loop, peer: Hashable) -> bool:
+    def run_compiled(self, loop: Loop, peer: Hashable) -> bool:
         """As for a connection."""
 
     def favour(self, sender: Hashable | None) -> None:

@@ -28,10 +28,10 @@ class _Endpoint:
         self._port = Port(self._socket)
         self._handed_back: tuple[bytes, Any] | None = None
 
-    def lend(self, loop: Loop, peer: Any = None) -> bool:
+    def run_compiled(self, loop: Loop, peer: Any = None) -> bool:
         if not self._port.usable or self._handed_back:
             return False
-        with self._port.lent(peer) as port:
+        with self._port.for_compiled_loop(peer) as port:
             loop(port)
         if message := self._port.leftover():
             self._handed_back = message, self._port.sender()

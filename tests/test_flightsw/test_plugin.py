@@ -8,7 +8,7 @@ from recordings import record_run
 import flightsw
 import hil
 from ground import InputError, load_scenario
-from ground.packets import split_packets
+from ground.telemetry.packets import split_packets
 
 SOURCES = {
     "watch": """

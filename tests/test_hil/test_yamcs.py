@@ -11,7 +11,7 @@ import pytest
 from helpers import EXAMPLES, PATIENCE, environment, need_programs, read_csv
 from other_tools import need_modules, record_sentinel2a, script
 
-from ground.packets import encode, index_packets, read_only_bytes
+from ground.telemetry.packets import encode, index_packets, read_only_bytes
 
 pytestmark = pytest.mark.thorough
 

@@ -23,11 +23,11 @@ _RESIDUALS = "residuals.csv"
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], method: str | None, output: Output) -> None:
     """Estimate the sensors' misalignments from logs, and print corrected mounts."""
-    from ground.alignment.describe import describe_alignment, mounts_toml
-    from ground.alignment.solve import align
-    from ground.alignment.summary import residual_table, summarise
+    from ground.analysis.alignment.solve import align
+    from ground.analysis.alignment.summary import residual_table, summarise
+    from ground.data.tables import csv_header, csv_rows
     from ground.logs.reader import read_logs
-    from ground.tables import csv_header, csv_rows
+    from ground.report.alignment import describe_alignment, mounts_toml
 
     log = read_logs(logs, scenario)
     folder = output.folder("align", method, scenario.toml(), *logs, files=(_ALIGNED, _RESIDUALS))

@@ -21,15 +21,15 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
 
     The data are simulated, unless logs are given.
     """
-    from ground.comparison import comparison_figure, describe_comparison
-    from ground.errors import InputError, RunError
+    from ground.data.errors import InputError, RunError
+    from ground.data.readings import Plant, Source
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
-    from ground.plots import to_png
-    from ground.readings import Plant, Source
+    from ground.report.comparison import comparison_figure, describe_comparison
+    from ground.report.plots import to_png
     from hil.cli.progress import Progress
-    from hil.compare import compare
-    from hil.runner import make_world
+    from hil.flying.runner import make_world
+    from hil.studies.compare import compare
 
     if not logs and scenario.truth is None:
         raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: name its logs after it")

@@ -29,7 +29,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output, **rout
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from hil.cli.flying import fly_and_show
-    from hil.runner import Route
+    from hil.flying.runner import Route
 
     source = LogSource(read_logs(logs, scenario), scenario)
     fly_and_show(scenario, lambda _: source, Route(**route), output, logs)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ground.errors import RunError
+from ground.data.errors import RunError
 from hil.cli.options import Output, output_options, scenario_argument
 
 if TYPE_CHECKING:
@@ -30,23 +30,23 @@ def command(
     scenario: "Scenario", runs: int, sweeps: tuple[str, ...], workers: int | None, scheduler: str | None, output: Output
 ) -> None:
     """Fly many seeds, with dispersions and sweeps. With --out, the same command resumes."""
-    from hil.campaign import conduct
-    from hil.campaign.cluster import run_on_cluster
-    from hil.campaign.journal import Journal
-    from hil.campaign.plan import Plan, parse_sweep
-    from hil.campaign.pool import run_locally, usable_cores
-    from hil.campaign.results import describe
     from hil.cli.progress import Progress
-    from hil.outputs import digest_of
+    from hil.recording.outputs import digest_of
+    from hil.studies.campaign import execute as campaign
+    from hil.studies.campaign.cluster import run_on_cluster
+    from hil.studies.campaign.journal import Journal
+    from hil.studies.campaign.plan import Plan, parse_sweep
+    from hil.studies.campaign.pool import run_locally, usable_cores
+    from hil.studies.campaign.results import describe
 
     if workers and scheduler is not None:
         raise click.UsageError("give either --workers or --scheduler, not both")
     plan = Plan(scenario, runs, [parse_sweep(sweep) for sweep in sweeps])
     inputs = plan.inputs()
-    folder = output.folder(*inputs, files=(conduct.TABLE, conduct.FIGURE))
-    execute: conduct.Executor
+    folder = output.folder(*inputs, files=(campaign.TABLE, campaign.FIGURE))
+    execute: campaign.Executor
     if scheduler is None:
-        conduct.compile_flight_code(plan)
+        campaign.compile_flight_code(plan)
         execute = partial(run_locally, count=workers or usable_cores())
     else:
         execute = partial(run_on_cluster, address=scheduler, timeout=scenario.link.timeout)
@@ -56,11 +56,11 @@ def command(
             journal = stack.enter_context(
                 contextlib.closing(Journal(folder.path, digest_of(*inputs), output.overwrite))
             )
-            conduct.begin_results(folder, scenario)
+            campaign.begin_results(folder, scenario)
         progress = stack.enter_context(contextlib.closing(Progress("runs", plan.total)))
-        results = conduct.conduct(plan, execute, _scenario_arguments(), progress.advance, journal)
+        results = campaign.run_campaign(plan, execute, _scenario_arguments(), progress.advance, journal)
         if folder:
-            conduct.write_results(folder, results)
+            campaign.write_results(folder, results)
     summary = results.summary
     output.show(summary, describe)
     if "failure" in summary:

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from ground.errors import RunError
+from ground.data.errors import RunError
 from hil.cli.options import Output, checkpoint_option, json_option, plugin_options, resume_option
 
 
@@ -28,9 +28,9 @@ def command(
     as_json: bool,
 ) -> None:
     """Run a recording again, and name the first difference."""
-    from hil.checkpoint import check_destination, write_checkpoint
-    from hil.compile_notice import announce_compilation
-    from hil.replay import recorded_scenario, replay
+    from hil.flying.compile_notice import announce_compilation
+    from hil.recording.checkpoint import check_destination, write_checkpoint
+    from hil.recording.replay import recorded_scenario, replay
 
     announce_compilation("what this recording uses")
     scenario = recorded_scenario(folder, plugins)

@@ -23,7 +23,7 @@ def _starting_early(command: Command) -> Command:
     @functools.wraps(command)
     def early(**given: Any) -> Any:
         if not given["connect"] and given["link"] != "direct" and os.environ.get("NUMBA_DISABLE_JIT") != "1":
-            from hil.flight_process import start_early
+            from hil.flying.flight_process import start_early
 
             start_early()
         return command(**given)
@@ -44,6 +44,6 @@ def _starting_early(command: Command) -> Command:
 def command(scenario: "Scenario", realtime: bool, speed: float | None, output: Output, **route: Any) -> None:
     """Simulate, with the flight computer as a second process."""
     from hil.cli.flying import fly_and_show
-    from hil.runner import Route, make_world
+    from hil.flying.runner import Route, make_world
 
     fly_and_show(scenario, make_world, Route(speed=speed or float(realtime), **route), output)

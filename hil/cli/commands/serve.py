@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ground.errors import RunError
+from ground.data.errors import RunError
 from hil.cli.options import pacing_options, resume_option, scenario_argument
 
 if TYPE_CHECKING:
@@ -23,10 +23,10 @@ def command(
     scenario: "Scenario", listen: str, allow: tuple[str, ...], once: bool, pacing: "Pacing", resume: Path | None
 ) -> None:
     """Run the flight computer alone, for a simulator or a bench to drive."""
-    from hil.checkpoint import read_checkpoint
     from hil.link.address import parse_address
     from hil.link.flight_end import Server
     from hil.link.scheduling import apply_pacing
+    from hil.recording.checkpoint import read_checkpoint
 
     def say(line: str) -> None:
         click.echo(line, err=True)

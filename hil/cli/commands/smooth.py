@@ -17,10 +17,10 @@ _ROWS_AT_ONCE = 10_000
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> None:
     """Fit the attitude to whole logs by minimum model error."""
+    from ground.analysis.smoothing.smoother import smooth
+    from ground.data.tables import csv_header, csv_rows, length, select
     from ground.logs.reader import read_logs
-    from ground.smoothing.describe import describe
-    from ground.smoothing.smoother import smooth
-    from ground.tables import csv_header, csv_rows, length, select
+    from ground.report.smoothing import describe
 
     log = read_logs(logs, scenario)
     folder = output.folder("smooth", scenario.toml(), *logs)

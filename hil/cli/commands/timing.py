@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ground.errors import RunError
+from ground.data.errors import RunError
 from hil.cli.options import Output, output_options, scenario_argument
 
 if TYPE_CHECKING:
-    from ground.readings import Plant, Source
+    from ground.data.readings import Plant, Source
     from ground.scenario import Scenario
 
 _HISTOGRAM, _SCHEDULE = "histogram.svg", "schedule.svg"
@@ -30,14 +30,14 @@ def command(
     """Measure each task's time and the schedule's load, in a simulation or on logs."""
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
-    from ground.plots import to_svg
+    from ground.report.plots import to_svg
     from hil.cli.progress import Progress
-    from hil.outputs import keep_inputs
-    from hil.runner import make_world
-    from hil.timing.baseline import read_baseline
-    from hil.timing.describe import describe
-    from hil.timing.measure import measure, measure_against
-    from hil.timing.plot import histogram_figure, schedule_figure
+    from hil.flying.runner import make_world
+    from hil.recording.outputs import keep_inputs
+    from hil.studies.timing.baseline import read_baseline
+    from hil.studies.timing.describe import describe
+    from hil.studies.timing.measure import measure, measure_against
+    from hil.studies.timing.plot import histogram_figure, schedule_figure
 
     if not math.isfinite(tolerance):
         raise click.UsageError(f"--tolerance must be a finite number, not {tolerance}")

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ground.errors import RunError
+from ground.data.errors import RunError
 from hil.cli.options import Output, json_option, scenario_argument
 
 if TYPE_CHECKING:
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def _describe(tuned: dict[str, Any]) -> str:
-    from ground.units import format_angle
+    from ground.data.units import format_angle
 
     lines = [f"{'weight':>10}  {'ratio':>9}  {'error' if tuned['trials'][0]['error'] else ''}".rstrip()]
     for trial in tuned["trials"]:
@@ -45,8 +45,8 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], as_json: bool) -> None
     """
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
-    from hil.runner import make_world
-    from hil.tuning import tune
+    from hil.flying.runner import make_world
+    from hil.studies.tuning import tune
 
     log = read_logs(logs, scenario) if logs else None
     tuned = tune(scenario, make_world if log is None else lambda varied: LogSource(log, varied))

@@ -12,6 +12,6 @@ if TYPE_CHECKING:
 @scenario_argument
 def command(scenario: "Scenario") -> None:
     """Print the packet dictionary, for Yamcs and other ground tools."""
-    from ground.xtce import xtce
+    from ground.telemetry.xtce import xtce
 
     click.echo(xtce(scenario), nl=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from flightsw.models.geomagnetic import field_scratch, field_table, magnetic_field
-from ground.orbit.environment import igrf
+from ground.environment.surroundings import igrf
 
 
 def onboard(positions, date, degree):

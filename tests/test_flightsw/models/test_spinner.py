@@ -10,7 +10,7 @@ import hil
 from flightsw.kernels.rk4 import rk4_scratch
 from flightsw.models import spinner
 from ground import load_scenario
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.truth import rigid_spinner
 from ground.truth.spinner import body_of, first_state
 

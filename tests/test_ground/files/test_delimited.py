@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.files import delimited, numbers, read_table, texts
 from ground.files.header import MAX_PREAMBLE
 from ground.files.text import MAX_BYTES, MAX_LINE

@@ -3,9 +3,9 @@ import pytest
 from helpers import EXAMPLES
 from scipy.spatial.transform import Rotation
 
+from ground.data.readings import Channel
 from ground.logs.hints import hints
 from ground.logs.reader import read_logs
-from ground.readings import Channel
 from ground.scenario import load_scenario
 
 FIELD = np.array([20_000.0, -5_000, 25_000])

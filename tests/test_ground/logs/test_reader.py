@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from ground.errors import InputError
+from ground.data.errors import InputError
+from ground.data.readings import Channel
 from ground.logs.reader import read_logs
 from ground.logs.source import LogSource
 from ground.logs.writer import LogWriter
-from ground.readings import Channel
 from ground.scenario import load_scenario
 
 GYRO = "t,gyro_x,gyro_y,gyro_z\n"

@@ -6,10 +6,10 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from ground.report import Report
 from ground.report.axes import log_axis, time_axis, value_axis
+from ground.report.page import Report
 from ground.scenario import load_scenario
-from hil.runner import Route, fly, make_world
+from hil.flying.runner import Route, fly, make_world
 
 MARKUP = '<script>alert("x")</script> & <img src=x>'
 

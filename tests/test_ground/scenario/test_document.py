@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 from helpers import EXAMPLES
 
-from ground.errors import InputError
+from ground.data.errors import InputError
 from ground.scenario import built_in_names, load_scenario
 from ground.scenario.document import MAX_EXTENDS, parse_setting
 

@@ -7,11 +7,11 @@ from helpers import ARCSEC, DEGREE, angles_between, attitudes, read_csv
 from scipy.spatial.transform import Rotation
 
 import hil
-from ground.errors import InputError
+from ground.data.errors import InputError
+from ground.data.tables import join
 from ground.logs.writer import LogWriter
 from ground.scenario import load_scenario
-from ground.tables import join
-from hil.runner import make_world
+from hil.flying.runner import make_world
 
 TLE = [
     "1 25544U 98067A   19343.69339541  .00001764  00000-0  38792-4 0  9991",

@@ -5,7 +5,7 @@ import pytest
 from helpers import ARCSEC
 from scipy.integrate import solve_ivp
 
-from ground.errors import InputError, RunError
+from ground.data.errors import InputError, RunError
 from ground.scenario import load_scenario
 from ground.truth.pointing import World
 

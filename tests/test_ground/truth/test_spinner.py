@@ -6,10 +6,10 @@ from scipy.spatial.transform import Rotation
 from spinning import pulses_of
 
 from flightsw.protocol.codes import Outcome
-from flightsw.tasks.star_identification import IDENTIFICATION
+from flightsw.services.star_identification import IDENTIFICATION
 from ground import load_scenario
-from ground.errors import InputError
-from ground.packets import packet_rows
+from ground.data.errors import InputError
+from ground.telemetry.packets import packet_rows
 from ground.truth import rigid_spinner
 from ground.truth.identification import IdentificationScore
 from ground.truth.spinner import body_of, first_state

@@ -1,0 +1,1 @@
+"""The flight computer itself: arena, bus, tasks, load, boot and executive."""

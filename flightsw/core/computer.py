@@ -1,0 +1,86 @@
+"""The flight computer: frame(arena, uplink bytes) -> downlink bytes."""
+
+import numpy as np
+
+from flightsw.core.arena import Block
+from flightsw.core.boot import boot_image, view, wiring_of
+from flightsw.core.executive import PROBE, run_frame
+from flightsw.core.load import Load
+from flightsw.jit import entry, shape
+from flightsw.jit.calls import bind
+from flightsw.kernels.linalg import clamp
+from flightsw.records import Array, Record
+
+
+@entry
+def copy_bytes(target: Array, at: int, source: Array, start: int, count: int) -> None:
+    # Slices spare each byte a wrap-around test, so that the loop is vectorised.
+    to, origin = target[at : at + count], source[start : start + count]
+    for i in range(min(len(to), len(origin))):
+        to[i] = origin[i]
+
+
+@entry
+def run_uplink(bus: Record, wiring: Record, probe: Record, uplink: Array, start: int, stop: int) -> int:
+    """Run one frame on uplink[start:stop]. Returns the length of the reply in `bus.downlink.content`."""
+    bus.uplink.length = min(stop - start, shape(bus.uplink.content)[0])
+    copy_bytes(bus.uplink.content, 0, uplink, start, bus.uplink.length)
+    run_frame(bus, wiring, probe)
+    return int(clamp(bus.downlink.length, 0, shape(bus.downlink.content)[0]))
+
+
+@entry
+def _step(bus: Array, wiring: Array, probe: Array, length: int) -> int:
+    bus[0].uplink.length = length
+    run_frame(bus[0], wiring[0], probe[0])
+    return int(bus[0].downlink.length)
+
+
+def step_blocks(load: Load, name: str) -> tuple[Block, Block, Block]:
+    """The bus, state and settings of a task, as its step sees them."""
+    return Block(load.arena.bus.at, load.bus_seen_by(name)), load.arena.states[name], load.arena.settings[name]
+
+
+class FlightComputer:
+    """Boots a load, compiling it if need be, and runs it one frame at a time.
+
+    `arena` is all of its state: copy those bytes into another computer with the same load, and
+    that one carries on exactly as this one would.
+    """
+
+    def __init__(self, load: Load) -> None:
+        self._load = load
+        self.arena = boot_image(load)
+        self._bus = view(self.arena, load.arena.bus)
+        self._wiring = wiring_of(load)
+        self._probe = np.zeros(1, PROBE)
+        self._code = []
+        for entry_, (name, task) in zip(self._wiring[0].tasks, load.tasks.items(), strict=False):
+            entry_.address, code = bind(task.step, *(view(self.arena, block) for block in step_blocks(load, name)))
+            self._code.append(code)
+        self._uplink = self._bus["uplink"]["content"][0].data
+        self._downlink = self._bus["downlink"]["content"][0].data
+
+    def step(self, uplink: bytes) -> bytes:
+        """Run one frame on these packets, and return the reply."""
+        if len(uplink) > len(self._uplink):
+            raise ValueError(
+                f"a frame of {len(uplink)} bytes does not fit the uplink buffer of {len(self._uplink)}: "
+                "raise flight.readings_per_frame"
+            )
+        self._uplink[: len(uplink)] = uplink
+        return bytes(self._downlink[: _step(self._bus, self._wiring, self._probe, len(uplink))])
+
+    def reboot(self) -> None:
+        self.arena[:] = boot_image(self._load)
+
+
+def internals(computer: FlightComputer) -> tuple[Array, Array, Array]:
+    """The bus, wiring and probe, for the host's compiled loops to hand to `run_uplink`."""
+    return computer._bus, computer._wiring, computer._probe
+
+
+def next_frame(computer: FlightComputer) -> int:
+    """0 after boot, or the frame after the last that ran."""
+    bus = computer._bus[0]
+    return int(bus.frame) + 1 if bus.started else 0

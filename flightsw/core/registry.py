@@ -1,0 +1,42 @@
+"""The built-in tasks and estimators. A module is imported only when a scenario names it."""
+
+import importlib
+from typing import Final
+
+from flightsw.core.task import Recipe
+
+ALWAYS_LOADED: Final = ("health", "uplink", "commands", "downlink")
+
+BUILT_IN: Final = {
+    "uplink": "services.uplink",
+    "downlink": "services.downlink",
+    "commands": "services.commands",
+    "health": "services.health",
+    "upsets": "services.upsets",
+    "orbit": "services.orbit",
+    "field": "services.field",
+    "sun": "services.sun",
+    "mode": "services.gyro_monitor",
+    "control": "control.single_axis",
+    "star-chart": "services.star_chart",
+    "star-identification": "services.star_identification",
+    "acquisition": "estimators.attitude.acquisition",
+    "mekf": "estimators.attitude.mekf",
+    "gyroless": "estimators.attitude.gyroless",
+    "predictive": "estimators.attitude.predictive",
+    "predictive-rate": "estimators.attitude.predictive_rate",
+    "pointing-two-stage": "estimators.single_axis.two_stage",
+    "pointing-kalman": "estimators.single_axis.kalman",
+    "alignment-two-stage": "estimators.attitude.alignment_two_stage",
+    "ekf": "estimators.spinner.ekf",
+    "window": "estimators.spinner.window",
+    "schmidt": "estimators.spinner.schmidt",
+    "noise-added": "estimators.spinner.noise_added",
+    "least-squares": "estimators.spinner.least_squares",
+    "jazwinski": "estimators.spinner.jazwinski",
+}
+
+
+def built_in(name: str) -> Recipe:
+    recipe: Recipe = importlib.import_module(f"flightsw.{BUILT_IN[name]}").RECIPE
+    return recipe

@@ -1,0 +1,163 @@
+"""What a task is. Built-in tasks and plug-ins are described in the same way."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, TypeVar
+
+from flightsw.checks import LoadError, not_negative, positive, within
+from flightsw.devices import Sensor
+from flightsw.protocol.definition import Field, Packet
+from flightsw.records import Array, Layout, Record, filled
+
+S = TypeVar("S", bound=Sensor)
+
+NANOSECONDS = 1_000_000_000
+
+
+class Stage(IntEnum):
+    """The order of tasks within a frame. Of the ACQUIRE and ESTIMATE tasks, only the active one runs."""
+
+    SCRUB = 0
+    UPLINK = 1
+    COMMAND = 2
+    PREPARE = 3
+    ACQUIRE = 4
+    ESTIMATE = 5
+    SUPERVISE = 6
+    CONTROL = 7
+    DOWNLINK = 8
+    BETWEEN = 9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """A step function with its memory.
+
+    `step(bus, state, settings)` is compiled with `entry` and returns a status; anything but OK
+    disables it. `state` starts as zeros. It is the task's own, as are its read-only `settings`.
+    """
+
+    step: Callable[[Record, Record, Record], int]
+    stage: Stage
+    state: Layout
+    settings: Array = field(default_factory=filled)
+    telemetry: tuple[Field, ...] = ()
+    """The fields of the record that the task hands to `publish`."""
+    errors: tuple[str, ...] = ()
+    """An estimator's error states, in the order of its `covariance` telemetry field."""
+    packets: tuple[Packet, ...] = ()
+    """Further packets that the task receives or sends."""
+    provides: Mapping[str, Array] = field(default_factory=dict)
+    """Sections that it adds to the bus, with their contents at boot."""
+    needs: tuple[str, ...] = ()
+    """Tasks to load with it. It sees their sections. The first estimator among them is its delegate."""
+    check: Callable[[Mapping[str, "Task"]], None] | None = None
+    """Called at boot with the tasks that it needs. It raises ValueError if they will not do."""
+    essential: bool = False
+    """It runs in every frame, whatever the schedule says, and cannot be disabled."""
+    searches: bool = False
+    """An estimator that can start from a solution whose error about one axis is of any size."""
+
+    @property
+    def estimates(self) -> bool:
+        return self.stage in (Stage.ACQUIRE, Stage.ESTIMATE)
+
+    @property
+    def selectable(self) -> bool:
+        """An acquisition only hands over, so it cannot be the estimator that is wanted."""
+        return self.stage == Stage.ESTIMATE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flight:
+    """The flight computer's own settings. Times are in seconds."""
+
+    estimator: str
+    standby: tuple[str, ...] = ()
+    period: float = 1.0
+    major_frame: int = 100
+    max_gap: float = 600.0
+    memory_words: int = 16_384
+    readings_per_frame: int = 32
+    downlink_bytes: int = 4096
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        within(self, "period", 1e-5, 3600)
+        within(self, "major_frame", 1, 1_000_000)
+        within(self, "max_gap", self.period, 1e7)
+        within(self, "memory_words", 1, 1 << 24)
+        within(self, "readings_per_frame", 4, 512)
+        within(self, "downlink_bytes", 1024, 60_000)
+        within(self, "seed", 0, 2**32 - 1)
+
+    @property
+    def period_ns(self) -> int:
+        return round(self.period * NANOSECONDS)
+
+    @property
+    def max_gap_ns(self) -> int:
+        return round(self.max_gap * NANOSECONDS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vehicle:
+    """What a task may know at boot, besides its own options."""
+
+    flight: Flight
+    sensors: Mapping[str, Sensor]
+    epoch: float = 0.0
+    """The scenario's epoch, in seconds since 2000-01-01T12:00 UTC."""
+    model: Any = None
+    """The scenario's `[model]` table, as the recipe's `model` class."""
+
+    def sensors_of(self, kind: type[S]) -> dict[str, S]:
+        return {name: sensor for name, sensor in self.sensors.items() if isinstance(sensor, kind)}
+
+    def only(self, kind: type[S]) -> tuple[int, S]:
+        """The position and description of the one sensor of this kind."""
+        found = [(i, sensor) for i, sensor in enumerate(self.sensors.values()) if isinstance(sensor, kind)]
+        if len(found) != 1:
+            raise LoadError(f"it needs exactly one {kind.__name__} among the sensors, and there are {len(found)}")
+        return found[0]
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Makes a task from the dataclass `options`, which a scenario fills."""
+
+    build: Callable[[Any, Vehicle], Task]
+    options: type = NoOptions
+    model: type | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """A task runs in frames where frame % period == offset. `budget` is seconds of host time a run."""
+
+    period: int = 1
+    offset: int = 0
+    budget: float | None = None
+    enabled: bool = True
+
+    def __post_init__(self) -> None:
+        within(self, "period", 1, 1_000_000)
+        not_negative(self, "offset")
+        within(self, "offset", 0, self.period - 1)
+        positive(self, "budget")
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A recipe with everything that a scenario says about it."""
+
+    type: str
+    recipe: Recipe
+    options: Any
+    schedule: Schedule = field(default_factory=Schedule)

@@ -1,0 +1,248 @@
+"""The predictive attitude filters (Crassidis and Markley), for any set of vector and attitude sensors.
+
+Readings of one time are solved together for the turn u = (F + f0 I)^-1 g. This is the general
+predictive step with S and W = f0 L^2 I both scaled by L, the turn that a unit of model error
+causes: dt if it acts on the rate, and T^2 / 2 if it drives the bias over a horizon T.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flightsw.checks import positive, within
+from flightsw.core.bus import note_innovation, report_reading, seconds, sensor_of
+from flightsw.core.task import Stage, Task, Vehicle
+from flightsw.devices import Triple
+from flightsw.estimators.attitude.residuals import (
+    RESIDUAL_TRACK,
+    RESIDUALS,
+    add_residual,
+    clear_residuals,
+    send_residuals,
+)
+from flightsw.jit import entry, kernel, shape
+from flightsw.kernels.linalg import fill, inner, set_diagonal, solve_lower, solve_transposed, store
+from flightsw.kernels.predictive import predictive_add, predictive_clear, predictive_scratch, predictive_solve
+from flightsw.kernels.quaternion import from_rotation_vector, rotate_back, turn
+from flightsw.kernels.ring import ring_take
+from flightsw.kernels.status import OK
+from flightsw.kernels.vector import dot, scale, subtract, vector
+from flightsw.protocol.codes import Outcome, Reason
+from flightsw.protocol.definition import Field, layout_of
+from flightsw.records import Record, filled, record, round_up
+from flightsw.services.handover import restart_estimator
+from flightsw.services.three_axis import (
+    ATTITUDE_FIELD,
+    BIAS_FIELD,
+    MEASUREMENT,
+    RATE_FIELD,
+    advance,
+    attitude_at,
+    check_observable,
+    linearise,
+    observes_attitude,
+    publish_attitude,
+    reading_is_ready,
+    reading_quota,
+)
+
+TELEMETRY = (
+    ATTITUDE_FIELD,
+    RATE_FIELD,
+    BIAS_FIELD,
+    Field("model_error", count=3, doc="in body axes: rad/s on the rate, or rad/s^2 on the bias"),
+    Field("weight", unit="1/rad^2", doc="f0, the weight on the model error"),
+)
+_SENSOR_TRACK = record(seen=MEASUREMENT, waiting="u1", usual_square="f8", residuals=RESIDUAL_TRACK)
+"""`usual_square` is the running mean of the normalised squared innovation, or 0 before the first."""
+
+_USUAL_MEMORY = 16.0
+_NORM_TOLERANCE = 1e-6
+# These filters have no covariance. An estimator that takes over is given this sigma, in rad.
+_HANDOVER_SIGMA = math.radians(0.5)
+_ADAPTATION_RATE, _POWER_MEMORY = 0.01, 100
+_LEAST_WEIGHT, _GREATEST_WEIGHT = 1e3, 1e11
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedOptions:
+    """`weight` is f0, in 1/rad^2. `gate` is in sigma. `nominal_rate` stands in for a gyro where there is none."""
+
+    weight: float
+    gate: float = 7.0
+    nominal_rate: Triple = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        positive(self, "weight", "gate")
+        within(self, "weight", 0, 1e30)
+
+
+@entry
+def _start(bus: Record, state: Record, settings: Record) -> None:
+    for index in range(shape(state.sensors)[0]):
+        track = state.sensors[index]
+        track.waiting = 0
+        track.usual_square = 0.0
+        fill(track.residuals.last, 0.0)
+        clear_residuals(track.residuals)
+    predictive_clear(state.scratch)
+    set_diagonal(state.noise, 0.0)
+    fill(state.sensitivity, 0.0)
+    fill(state.out.model_error, 0.0)
+    state.waiting = state.steps = 0
+    state.power = 0.0
+    state.out.weight = settings.weight
+    state.corrected_ns = bus.solution.time_ns
+    for i in range(3):
+        bus.solution.covariance[i * (i + 3) // 2] += _HANDOVER_SIGMA * _HANDOVER_SIGMA
+
+
+@kernel
+def _add(bus: Record, state: Record, settings: Record, reading: Record, track: Record) -> None:
+    """Refuse a reading far beyond its sensor's usual innovation. That then grows, so only brief outliers are lost."""
+    seen, square = track.seen, 0.0
+    linearise(bus, reading, attitude_at(bus.solution, reading.time_ns), sensor_of(bus, reading).mount, seen)
+    for axis in range(3):
+        state.noise[axis, axis] = seen.variance[axis]
+        square += seen.residual[axis] * seen.residual[axis] / seen.variance[axis]
+        note_innovation(bus, axis, seen.residual[axis], seen.variance[axis])
+    if not track.usual_square > 0.0:
+        track.usual_square = square
+    limit = settings.gate * settings.gate * max(track.usual_square / seen.freedom, 1.0)
+    track.usual_square += (min(square, limit) - track.usual_square) / _USUAL_MEMORY
+    used = square <= limit and predictive_add(seen.rows, state.noise, seen.residual, state.scratch) == OK
+    if used:
+        track.waiting = state.waiting = 1
+    outcome = Outcome.USED if used else Outcome.GATED
+    report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, seen.freedom)
+
+
+@kernel
+def _adapt(state: Record) -> None:
+    """Move f0 down the gradient of the squared prediction error. `sensitivity` is the attitude's, to log f0."""
+    slope = inner(state.scratch.score, state.sensitivity)
+    # s + u - (F + f0 I)^-1 F s is u + f0 (F + f0 I)^-1 s.
+    solve_lower(state.scratch.root, state.sensitivity)
+    solve_transposed(state.scratch.root, state.sensitivity)
+    for i in range(3):
+        state.sensitivity[i] = state.turned[i] + state.out.weight * state.sensitivity[i]
+    state.steps = min(max(state.steps, 0) + 1, _POWER_MEMORY)
+    state.power += (slope * slope - state.power) / state.steps
+    if state.power > 0.0:
+        weight = state.out.weight * math.exp(-_ADAPTATION_RATE * slope / math.sqrt(state.power))
+        state.out.weight = min(max(weight, _LEAST_WEIGHT), _GREATEST_WEIGHT)
+
+
+@entry
+def _correct(bus: Record, state: Record, settings: Record) -> bool:
+    """Solve for the model error that the waiting readings call for, and apply it. False if there is no solution."""
+    solution = bus.solution
+    set_diagonal(state.weight, state.out.weight)
+    if predictive_solve(state.weight, state.turned, state.scratch) != OK:
+        return False
+    dt = seconds(solution.time_ns - state.corrected_ns)
+    turned = vector(state.turned)
+    if dt > 0.0 and settings.drives_bias:
+        # The model error is found for the horizon but applied for one step. The attitude takes at once
+        # all that this would do to it by the horizon, so that no readings need be kept.
+        horizon = max(settings.horizon, dt)
+        store(state.out.model_error, scale(turned, -2.0 / (horizon * horizon)))
+        for i in range(3):
+            solution.bias[i] += dt * state.out.model_error[i]
+            solution.rate[i] -= dt * state.out.model_error[i]
+        turned = scale(turned, dt * (2.0 * horizon - dt) / (horizon * horizon))
+    elif settings.drives_bias:
+        turned = (0.0, 0.0, 0.0)
+    elif dt > 0.0:
+        store(state.out.model_error, scale(turned, 1.0 / dt))
+    store(solution.q, turn(solution.q, turned))
+    if settings.adapts:
+        _adapt(state)
+    for index in range(shape(state.sensors)[0]):
+        track = state.sensors[index]
+        if track.waiting:
+            rows = track.seen.rows
+            explained = (dot(rows[0], turned), dot(rows[1], turned), dot(rows[2], turned))
+            left = subtract(vector(track.seen.residual), explained)
+            add_residual(track.residuals, left, track.seen.variance, track.seen.freedom)
+            track.waiting = 0
+    predictive_clear(state.scratch)
+    state.waiting = 0
+    state.corrected_ns = solution.time_ns
+    return True
+
+
+@kernel
+def _take_readings(bus: Record, state: Record, settings: Record) -> bool:
+    solution = bus.solution
+    for _ in range(reading_quota(bus)):
+        if not reading_is_ready(bus):
+            break
+        reading = ring_take(bus.readings)
+        observes = observes_attitude(bus, reading)
+        track = state.sensors[min(reading.sensor, shape(state.sensors)[0] - 1)]
+        moves_on = reading.time_ns > solution.time_ns or (observes and track.waiting)
+        if state.waiting and moves_on and not _correct(bus, state, settings):
+            return False
+        if not bus.config.has_gyro:
+            store(bus.gyro.rate, settings.nominal_rate)
+        dt = advance(bus, reading.time_ns)
+        if settings.adapts:
+            store(state.sensitivity, rotate_back(from_rotation_vector(scale(solution.rate, dt)), state.sensitivity))
+        if observes:
+            _add(bus, state, settings, reading, track)
+    return not state.waiting or _correct(bus, state, settings)
+
+
+@entry
+def step(bus: Record, state: Record, settings: Record) -> int:
+    if bus.starting:
+        _start(bus, state, settings)
+    if not settings.adapts:
+        state.out.weight = settings.weight
+    # Every change to the quaternion is a rotation, so only damage can move its norm.
+    if not (_take_readings(bus, state, settings) and abs(inner(bus.solution.q, bus.solution.q) - 1) < _NORM_TOLERANCE):
+        restart_estimator(bus, Reason.NOT_FINITE)
+        return OK
+    store(state.out.bias, bus.solution.bias)
+    publish_attitude(bus, state.out)
+    if bus.report or bus.frame % max(bus.config.major_frame, 1) == 0:
+        for index in range(shape(state.sensors)[0]):
+            send_residuals(bus, state.sensors[index].residuals, index)
+    return OK
+
+
+def predictive_task(options: SharedOptions, vehicle: Vehicle, horizon: float | None, adapts: bool) -> Task:
+    """With a `horizon` the model error drives the bias. With None it corrects the rate."""
+    check_observable(vehicle)
+    state = record(
+        sensors=(_SENSOR_TRACK, round_up(len(vehicle.sensors), 4)),
+        scratch=predictive_scratch(3, 3),
+        noise=("f8", 3, 3),
+        weight=("f8", 3, 3),
+        turned=("f8", 3),
+        waiting="u1",
+        corrected_ns="i8",
+        sensitivity=("f8", 3),
+        power="f8",
+        steps="i8",
+        out=layout_of(TELEMETRY),
+    )
+    settings = filled(
+        weight=float(options.weight),
+        gate=options.gate,
+        nominal_rate=np.array(options.nominal_rate, float),
+        horizon=horizon or 0.0,
+        drives_bias=horizon is not None,
+        adapts=adapts,
+    )
+    return Task(
+        step=step,
+        stage=Stage.ESTIMATE,
+        state=state,
+        settings=settings,
+        telemetry=TELEMETRY,
+        packets=(RESIDUALS,),
+        needs=("acquisition",),
+    )

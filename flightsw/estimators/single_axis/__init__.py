@@ -1,0 +1,1 @@
+"""Estimators for one axis under a structured disturbance."""

@@ -1,0 +1,1 @@
+"""Limited-memory estimators for a spinner's star mapper."""

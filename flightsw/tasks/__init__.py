@@ -1,1 +1,0 @@
-"""Tasks other than estimators. Each module has a `RECIPE`, and a line in `flightsw.registry`."""

@@ -1,0 +1,1 @@
+"""Scoring, smoothing and alignment."""

@@ -1,0 +1,157 @@
+"""Iterate a method until the parameters, the outliers and the priors have all settled."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from flightsw.devices import Gyro, Sensor
+from flightsw.records import Array
+from ground.analysis.alignment.attitude_independent import BatchFit
+from ground.analysis.alignment.evidence import Widened, widen_priors
+from ground.analysis.alignment.filters import solve_augmented, solve_two_stage
+from ground.analysis.alignment.fit import Fit, Gaussian, Misfit
+from ground.analysis.alignment.gyros import GyroLog, Rates
+from ground.analysis.alignment.parameters import Parameters
+from ground.analysis.alignment.sightings import Sightings
+from ground.analysis.alignment.trajectory import TrajectoryFit
+from ground.data.errors import InputError, RunError, unknown
+from ground.data.readings import Channel
+from ground.environment.references import with_references
+from ground.scenario import Scenario
+from ground.scenario.align import METHODS, AlignSettings
+
+_MOST_PASSES = 60
+# In sigma: a step that ends the iteration, and the largest that is put up with in the last pass.
+_SETTLED = 0.02
+_TOLERATED = 1.0
+_LARGEST_TURN = 0.5
+# A sighting that has been thrown out this often stays out, so that the editing cannot go round in circles.
+_MOST_REJECTIONS = 4
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """`posterior` has the parameters, and the errors that are left: a mount's is a further turn, in body axes.
+
+    `as_stated` is the posterior with the mounts' prior as it was stated. `logged` counts all of a sensor's readings.
+    """
+
+    method: str
+    settings: AlignSettings
+    sightings: Sightings
+    gyro: GyroLog | None
+    logged: Mapping[str, int]
+    posterior: Gaussian
+    as_stated: Gaussian
+    prior: Widened
+    misfit: Misfit
+    used: Array
+    passes: int
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.sightings.parameters
+
+
+def align(scenario: Scenario, channels: Mapping[str, Channel], method: str | None = None) -> Alignment:
+    """By default the method is "two-stage" if the logs have a gyro, and otherwise "batch"."""
+    sensors, settings = scenario.sensors, scenario.align
+    channels = {name: with_references(scenario, name, channel) for name, channel in channels.items() if channel}
+    gyro = _find_gyro(sensors, channels)
+    method = method or ("two-stage" if gyro else "batch")
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if method != "batch" and gyro is None:
+        raise InputError(f"the {method} method needs a gyro's readings, and the logs have none: use --method batch")
+    if method == "batch" and settings.calibrate_gyro:
+        raise InputError("align.calibrate_gyro needs the method kalman or two-stage, and so a gyro's readings")
+    parameters = Parameters(sensors, settings, gyro.name if gyro and method != "batch" else None, channels)
+    sightings = Sightings(channels, parameters)
+    if parameters.reference not in sightings.channels:
+        raise InputError(f"the logs have no usable reading of {parameters.reference}: choose another align.reference")
+    fit: Fit
+    if gyro and method != "batch":
+        fit = TrajectoryFit(sightings, gyro, solve_augmented if method == "kalman" else solve_two_stage)
+    else:
+        fit = BatchFit(sightings, gyro, settings.window)
+    logged = {name: len(channels.get(name, ())) for name in parameters.sensors}
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return Alignment(method, settings, sightings, gyro, logged, *_iterate(fit, sightings, settings.gate))
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise _no_fit("diverged") from error
+
+
+def _no_fit(how: str) -> RunError:
+    return RunError(f"the alignment {how}: check the logs' units, time tags and references against the scenario")
+
+
+def _find_gyro(sensors: Mapping[str, Sensor], channels: Mapping[str, Channel]) -> GyroLog | None:
+    for name, sensor in sensors.items():
+        if (
+            isinstance(sensor, Gyro)
+            and name in channels
+            and (rates := Rates.of_gyro(channels[name], max(sensor.axis_noise)))
+        ):
+            return GyroLog(name, sensor, rates)
+    return None
+
+
+def _iterate(fit: Fit, sightings: Sightings, gate: float) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:
+    parameters = sightings.parameters
+    values, mounts = np.zeros(parameters.size), parameters.misalignments
+    used = _within_gate(fit.linearise(values), sightings.sensor, gate)
+    rejections = np.zeros(len(used), int)
+
+    def solve(sigma: Array) -> Gaussian:
+        step = fit.solve(used, -values, sigma)
+        return Gaussian(values + step.mean, step.root)
+
+    for passes in range(1, _MOST_PASSES + 1):
+        prior = widen_priors(parameters, solve)
+        step, root = prior.posterior.mean - values, prior.posterior.root
+        taken = step * _LARGEST_TURN / max(np.abs(step[mounts]).max(), _LARGEST_TURN)
+        moved = max(float(np.linalg.norm(np.linalg.solve(root, step))), fit.follow(used, taken))
+        values = parameters.moved(values, taken)
+        misfit = fit.linearise(values)
+        sound = _within_gate(misfit, sightings.sensor, gate) & (rejections < _MOST_REJECTIONS)
+        if (moved < _SETTLED and np.array_equal(sound, used)) or (passes == _MOST_PASSES and moved < _TOLERATED):
+            stated = np.append(parameters.prior_sigma()[mounts], prior.sigma[mounts.stop :])
+            return (
+                Gaussian(values, root),
+                solve(stated) if prior.widened else prior.posterior,
+                prior,
+                misfit,
+                used,
+                passes,
+            )
+        rejections += used & ~sound
+        used = sound
+    raise _no_fit(f"did not settle in {_MOST_PASSES} passes{_blame(misfit, sightings)}")
+
+
+def _blame(misfit: Misfit, sightings: Sightings) -> str:
+    """A frame shares its misfit among its sensors, so only sightings that were judged alone can point to one."""
+    if misfit.frame[-1] + 1 < len(sightings):
+        return ""
+    return f", and {max(sightings.channels, key=lambda name: np.median(misfit.square[sightings.of(name)]))} fits worst"
+
+
+def _within_gate(misfit: Misfit, sensor: Array, gate: float) -> Array:
+    """The gate is as unlikely as `gate` sigma on one axis, and opens with its sensor's median scatter.
+
+    So it is wide while the fit is still far off, or if the noise was understated, and closes as the fit improves.
+    """
+    freedom = np.maximum(misfit.freedom, 1)
+    possible = np.arange(freedom.max() + 1)
+    chance = math.erfc(gate / math.sqrt(2))
+    limit = chdtri(possible, chance)[freedom] if chance > 0 else np.full(len(freedom), gate * gate)
+    scatter = misfit.square / chdtri(possible, 0.5)[freedom]
+    telling, opening = misfit.freedom > 0, np.ones(misfit.frame[-1] + 1)
+    for index in np.unique(sensor[telling]):
+        mine = telling & (sensor == index)
+        np.maximum.at(opening, misfit.frame[mine], np.median(scatter[mine]))
+    return np.asarray(telling & (misfit.square <= limit * opening[misfit.frame]))

@@ -1,0 +1,1 @@
+"""Errors, units, and tables of readings and estimates."""

@@ -1,0 +1,81 @@
+"""Columns of equal length, by name. Time is the integer column `time_ns`."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import msgspec
+import numpy as np
+
+from flightsw.core.task import NANOSECONDS
+from flightsw.records import Array
+
+Table: TypeAlias = dict[str, Array]
+QUATERNION = ("qx", "qy", "qz", "qw")
+# Up to this many seconds, a float holds a time to the nanosecond.
+EXACT_SECONDS = 2_000_000
+
+
+def empty_table() -> Table:
+    return {"time_ns": np.zeros(0, np.int64)}
+
+
+def length(table: Table) -> int:
+    return len(table["time_ns"])
+
+
+def select(table: Table, rows: Any) -> Table:
+    return {name: column[rows] for name, column in table.items()}
+
+
+def join(tables: Iterable[Table]) -> Table:
+    """The rows of one table after another; NaN where a table lacks a column."""
+    tables = [empty_table(), *tables]
+    names = dict.fromkeys(name for table in tables for name in table)
+    return {name: np.concatenate([column_or_nan(table, name) for table in tables]) for name in names}
+
+
+def column_or_nan(table: Table, name: str) -> Array:
+    return table[name] if name in table else np.full(length(table), np.nan)
+
+
+def stack(table: Table, names: Sequence[str]) -> Array:
+    """These columns side by side."""
+    return np.column_stack([column_or_nan(table, name) for name in names])
+
+
+def spread(names: Sequence[str], values: Array) -> Table:
+    """The inverse of `stack`."""
+    return dict(zip(names, np.reshape(values, (-1, len(names))).T, strict=True))
+
+
+def to_nanoseconds(seconds: Any) -> Array:
+    return np.asarray(np.rint(np.multiply(seconds, NANOSECONDS)), np.int64)
+
+
+def csv_header(names: Sequence[str]) -> bytes:
+    return ",".join(map(csv_text, ("t", *names))).encode() + b"\n"
+
+
+def csv_text(text: str) -> str:
+    """A cell that a spreadsheet shows as text, and never runs as a formula."""
+    text = "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\t\r\n') else text
+
+
+def _exact_seconds(time_ns: int) -> msgspec.Raw:
+    seconds, fraction = divmod(abs(time_ns), NANOSECONDS)
+    return msgspec.Raw(f"{'-' * (time_ns < 0)}{seconds}.{f'{fraction:09d}'.rstrip('0') or 0}")
+
+
+def csv_rows(table: Table, names: Sequence[str], integers: Sequence[str] = ()) -> bytes:
+    """Time in seconds, then these columns, each number in its shortest exact form. NaN is an empty cell."""
+    if not length(table):
+        return b""
+    rows = np.column_stack([table["time_ns"] / NANOSECONDS, stack(table, names)]).tolist()
+    for late in np.flatnonzero(np.abs(table["time_ns"]) > EXACT_SECONDS * NANOSECONDS).tolist():
+        rows[late][0] = _exact_seconds(int(table["time_ns"][late]))
+    for column in (1 + i for i, name in enumerate(names) if name in integers):
+        for row in rows:
+            row[column] = int(row[column]) if np.isfinite(row[column]) else None
+    # A JSON array of rows is nearly CSV already, and msgspec prints floats ten times faster than repr.
+    return msgspec.json.encode(rows)[2:-2].replace(b"],[", b"\n").replace(b"null", b"") + b"\n"

@@ -1,0 +1,97 @@
+"""A scenario's orbit, with the magnetic field and the sunlight along it."""
+
+import dataclasses
+import functools
+import math
+from datetime import UTC, datetime, timedelta
+
+import erfa
+import numpy as np
+
+from flightsw.records import Array
+from ground.data.errors import InputError
+from ground.environment.blocks import Series, splined
+from ground.environment.paths import BLOCK, EARTH_RADIUS, orbit_path
+from ground.environment.sky import DAY, Sky
+from ground.scenario import Scenario
+from ground.scenario.orbit import OrbitSettings
+
+# Samples 30 s apart hold the spline within 0.01 nT in low orbit.
+_FIELD_INTERVALS = 720
+# ppigrf divides by the sine of the colatitude.
+_OFF_THE_POLE_DEG = 1e-7
+_GEOMETRY_STREAM = 0x0EB1
+_YEAR = 365.25 * DAY
+
+
+class Environment:
+    """Times are seconds since the epoch, and vectors are in inertial axes. `shift` moves the Sun and the Earth on."""
+
+    def __init__(self, settings: OrbitSettings | None, epoch: datetime, shift: float = 0.0) -> None:
+        self._settings, self._epoch = settings, epoch
+        self.sky = Sky(epoch + timedelta(seconds=shift), settings.ut1_offset if settings else 0.0)
+        self._fields: dict[int, Series] = {}
+
+    @functools.cached_property
+    def path(self) -> Series:
+        """Position and velocity."""
+        if self._settings is None:
+            raise InputError("the scenario needs an [orbit], with a tle, a state or a height")
+        return orbit_path(self._settings, self.sky)
+
+    def field(self, t: Array, degree: int) -> Array:
+        """The IGRF of the epoch, in nT."""
+        if degree not in self._fields:
+            self._fields[degree] = splined(functools.partial(self._igrf, degree=degree), BLOCK, _FIELD_INTERVALS)
+        return self._fields[degree](t)
+
+    def _igrf(self, t: Array, degree: int) -> Array:
+        to_fixed = self.sky.to_earth_fixed(t)
+        return np.asarray(erfa.trxp(to_fixed, igrf(erfa.rxp(to_fixed, self.path(t)[:, :3]), self._epoch, degree)))
+
+    def sun(self, t: Array, states: Array | None = None) -> Array:
+        """The Sun's direction from the spacecraft in these states, or else from the Earth's centre."""
+        if states is None:
+            return np.asarray(erfa.pn(self.sky.sun(t))[1])
+        distance, direction = erfa.pn(self.sky.sun(t) - states[:, :3])
+        return np.asarray(erfa.ab(direction, states[:, 3:] / erfa.CMPS, distance / erfa.DAU, 1.0))
+
+
+def in_shadow(positions: Array, sun: Array) -> Array:
+    """The Earth's shadow is taken to be a cylinder."""
+    return np.asarray((erfa.pdp(positions, sun) < 0) & (erfa.pm(erfa.pxp(positions, sun)) < EARTH_RADIUS))
+
+
+def igrf(positions: Array, date: datetime, degree: int) -> Array:
+    """The field in nT at positions (n, 3) in m, both in Earth-fixed axes."""
+    import ppigrf
+
+    longitude, latitude, radius = erfa.p2s(positions)
+    colatitude_deg = np.clip(90 - np.degrees(latitude), _OFF_THE_POLE_DEG, 180 - _OFF_THE_POLE_DEG)
+    when = min(date.astimezone(UTC).replace(tzinfo=None), _last_igrf_date())
+    up, south, east = ppigrf.igrf_gc(radius / 1e3, colatitude_deg, np.degrees(longitude), when, max_degree=degree)
+    to_local = erfa.ry(np.radians(colatitude_deg), erfa.rz(longitude, np.eye(3)))
+    return np.asarray(erfa.trxp(to_local, np.column_stack([south[0], east[0], up[0]])))
+
+
+@functools.cache
+def _last_igrf_date() -> datetime:
+    from ppigrf.ppigrf import read_shc
+
+    last: datetime = read_shc()[0].index[-1].to_pydatetime()
+    return last
+
+
+_shared_environment = functools.lru_cache(maxsize=2)(Environment)
+
+
+def environment_of(scenario: Scenario) -> Environment:
+    """The same for the simulated world and for the uplinks, which share its work."""
+    settings, shift = scenario.orbit, 0.0
+    if settings and scenario.truth and getattr(scenario.truth.options, "random_geometry", False):
+        if settings.tle or settings.state:
+            raise InputError("truth.random_geometry needs an orbit given by its height, with no tle or state")
+        node, anomaly, season = np.random.default_rng([scenario.seed, _GEOMETRY_STREAM]).random(3).tolist()
+        settings = dataclasses.replace(settings, node=math.tau * node, mean_anomaly=math.tau * anomaly)
+        shift = season * _YEAR
+    return _shared_environment(settings, scenario.epoch, shift)

@@ -1,0 +1,69 @@
+"""The scenario's `[[faults]]`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Final, Literal
+
+import numpy as np
+
+from flightsw.checks import not_negative, within
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import Sensor, StarMapper, Triple
+from ground.data.errors import InputError, unknown
+from ground.data.readings import value_columns
+
+SENSOR_FAULTS: Final = ("dropout", "stuck", "zero", "spike", "bias", "nan", "clock")
+LINK_FAULTS: Final = ("loss", "duplication", "reordering", "delay", "corruption")
+_SIZED = ("spike", "bias", "clock", "delay")
+_FAULT_STREAM = 0xFA17
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fault:
+    """From `start` to `stop` seconds, each reading, message or frame is hit with probability `rate`."""
+
+    kind: Literal[
+        "dropout", "stuck", "zero", "spike", "bias", "nan", "clock",
+        "loss", "duplication", "reordering", "delay", "corruption",
+        "upset",
+    ]  # fmt: skip
+    sensor: str | None = None
+    start: float = 0.0
+    stop: float | None = None
+    rate: float = 1.0
+    size: float | Triple | None = None
+
+    def __post_init__(self) -> None:
+        not_negative(self, "start")
+        within(self, "stop", self.start, 4e9)
+        within(self, "rate", 0, 1)
+        if (self.sensor is None) == (self.kind in SENSOR_FAULTS):
+            raise ValueError(f"a {self.kind} fault {'needs a' if self.sensor is None else 'takes no'} sensor")
+        if (self.size is None) == (self.kind in _SIZED):
+            raise ValueError(f"a {self.kind} fault {'needs a' if self.size is None else 'takes no'} size")
+        if self.kind in ("clock", "delay"):
+            if isinstance(self.size, tuple):
+                raise ValueError(f"the size of a {self.kind} fault is one number of seconds")
+            within(self, "size", 0 if self.kind == "delay" else -1e6, 1e6)
+
+    def covers(self, time_ns: Any) -> Any:
+        stop_ns = np.inf if self.stop is None else self.stop * NANOSECONDS
+        return (time_ns >= self.start * NANOSECONDS) & (time_ns < stop_ns)
+
+
+def seeded(faults: Sequence[Fault], kinds: Sequence[str], seed: int) -> list[tuple[Fault, np.random.Generator]]:
+    """The faults of these kinds. Each has a stream of its own, so adding one changes no other draw."""
+    return [(f, np.random.default_rng([seed, _FAULT_STREAM, i])) for i, f in enumerate(faults) if f.kind in kinds]
+
+
+def check_faults(faults: Sequence[Fault], sensors: Mapping[str, Sensor]) -> None:
+    for i, fault in enumerate(faults):
+        if fault.sensor is None:
+            continue
+        if fault.sensor not in sensors:
+            raise unknown(f"sensor in faults[{i}]", fault.sensor, sensors)
+        sensor = sensors[fault.sensor]
+        if isinstance(sensor, StarMapper) and fault.kind not in ("dropout", "nan", "clock"):
+            raise InputError(f"faults[{i}]: a sighting has only a time, so its faults are dropout, nan and clock")
+        if isinstance(fault.size, tuple) and len(value_columns(fault.sensor, sensor)) == 1:
+            raise InputError(f"faults[{i}]: {fault.sensor} reads one number, so size must be one number")

@@ -1,0 +1,1 @@
+"""Readings and uplinks into packets, and replies into tables."""

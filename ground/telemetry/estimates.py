@@ -1,0 +1,147 @@
+"""The estimators' telemetry as one table, and its errors against the truth."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flightsw.core.load import Load
+from flightsw.jit import host_function
+from flightsw.kernels.linalg import cholesky, inner, solve_lower
+from flightsw.kernels.quaternion import rotation_between
+from flightsw.kernels.status import OK
+from flightsw.protocol.definition import Packet
+from flightsw.records import Array
+from flightsw.services.three_axis import ATTITUDE_ERRORS
+from ground.data.tables import QUATERNION, Table, column_or_nan, empty_table, join, length, select, spread, stack
+
+_CIRCULAR = frozenset({"phi", "psi", "xi"})
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Rows of `estimates.csv`, with the truth and errors at those times for which there is a truth.
+
+    `errors` are truth less estimate, with `attitude_x` to `_z` in body axes, their length
+    `attitude`, and, where there is a covariance, `nees` over `nees_states` states.
+    """
+
+    estimates: Table
+    truth: Table
+    errors: Table
+
+
+def telemetry_table(packet: Packet, rows: Array) -> Table:
+    """A task's telemetry, a column for each number, without the covariance."""
+    table = {"time_ns": rows["time_ns"].astype(np.int64)}
+    for field in packet.fields:
+        if field.name != "covariance":
+            table |= spread(field.columns, rows[field.name].astype(float))
+    return table
+
+
+@host_function
+def _attitude_errors(estimate: Array, truth: Array) -> Array:
+    errors = np.empty((len(truth), 3))
+    for k in range(len(truth)):
+        errors[k, 0], errors[k, 1], errors[k, 2] = rotation_between(estimate[k], truth[k])
+    return errors
+
+
+def attitude_errors(estimate: Array, truth: Array) -> Array:
+    """The rotation vectors (n, 3), in body axes, that take estimated quaternions (n, 4) to true ones."""
+    return _attitude_errors(np.array(estimate, float, order="C"), np.array(truth, float, order="C"))
+
+
+@host_function
+def _normalised_squares(errors: Array, packed: Array, chosen: Array) -> Array:
+    """e' P^-1 e for each row, over the chosen states of packed covariances; NaN where P is not positive."""
+    squares = np.empty(len(errors))
+    root = np.empty((len(chosen), len(chosen)))
+    for k in range(len(errors)):
+        for i in range(len(chosen)):
+            for j in range(i + 1):
+                root[i, j] = packed[k, chosen[i] * (chosen[i] + 1) // 2 + chosen[j]]
+        positive = cholesky(root) == OK
+        solve_lower(root, errors[k])
+        squares[k] = inner(errors[k], errors[k]) if positive else np.nan
+    return squares
+
+
+def state_errors(estimates: Table, truth: Table) -> Table:
+    """Errors in every column that the two share. Their rows must be at the same times."""
+    errors = {"time_ns": estimates["time_ns"]}
+    if "qw" in estimates and "qw" in truth:
+        vectors = attitude_errors(stack(estimates, QUATERNION), stack(truth, QUATERNION))
+        errors |= {"attitude": np.linalg.norm(vectors, axis=1), **spread(ATTITUDE_ERRORS, vectors)}
+    for name in estimates:
+        if name in truth and name not in (*QUATERNION, "time_ns"):
+            difference = truth[name] - estimates[name]
+            errors[name] = (difference + np.pi) % (2 * np.pi) - np.pi if name in _CIRCULAR else difference
+    return errors
+
+
+def _consistency(errors: Table, states: Sequence[str], packed: Array) -> Table:
+    chosen = [i for i, name in enumerate(states) if name in errors]
+    if not chosen:
+        return {}
+    nees = _normalised_squares(
+        np.array(stack(errors, [states[i] for i in chosen]), order="C"), packed, np.array(chosen)
+    )
+    return {"nees": nees, "nees_states": np.full(len(nees), float(len(chosen)))}
+
+
+class EstimateReader:
+    """Reads a run's telemetry, a piece at a time. The main estimator's columns come first."""
+
+    def __init__(self, load: Load) -> None:
+        names = sorted(load.telemetry, key=lambda name: name != load.flight.estimator)
+        self._estimators = [(load.telemetry[n], load.tasks[n].errors) for n in names if load.tasks[n].estimates]
+        self._latest_ns = np.iinfo(np.int64).min
+        self._truth = empty_table()
+        # A fallback's own columns are left out, or they would be empty in every run that goes well.
+        chosen = [load.telemetry.get(name) for name in (load.flight.estimator, *load.flight.standby)]
+        blanks = (self._read_one(p, states, np.zeros(0, p.wire)) for p, states in self._estimators if p in chosen)
+        names = [name for name in join(blank.estimates for blank in blanks) if name != "time_ns"]
+        self.columns = sorted(names, key=lambda name: name.startswith("sigma_"))
+
+    @staticmethod
+    def compile() -> None:
+        _normalised_squares(attitude_errors(np.zeros((0, 4)), np.zeros((0, 4))), np.zeros((0, 1)), np.zeros(0, int))
+
+    def read(self, packets: Mapping[str, Array], truth: Table) -> Estimated:
+        """`truth` is kept until the estimates catch up with it."""
+        self._truth = join([self._truth, truth])
+        parts = [self._read_one(packet, states, packets[packet.name]) for packet, states in self._estimators]
+        rows = join(part.estimates for part in parts)
+        rows = {name: column_or_nan(rows, name) for name in ("time_ns", *self.columns)}
+        estimates = self._increasing(rows, self._latest_ns)
+        matched = self._increasing(join(part.truth for part in parts), self._latest_ns)
+        errors = self._increasing(join(part.errors for part in parts), self._latest_ns)
+        if length(estimates):
+            self._latest_ns = int(estimates["time_ns"][-1])
+        # Estimates lag by a ring's worth at most, so older truth is no use even if none ever comes.
+        waiting = select(self._truth, self._truth["time_ns"] > self._latest_ns)
+        self._truth = select(waiting, slice(-(length(truth) + 100_000), None))
+        return Estimated(estimates, matched, errors)
+
+    def _read_one(self, packet: Packet, states: Sequence[str], rows: Array) -> Estimated:
+        table = telemetry_table(packet, rows)
+        packed = np.array(rows["covariance"], float, order="C", ndmin=1) if states else np.zeros(0)
+        packed = packed.reshape(len(rows), len(states) * (len(states) + 1) // 2)
+        with np.errstate(invalid="ignore"):
+            table |= {f"sigma_{name}": np.sqrt(packed[:, i * (i + 3) // 2]) for i, name in enumerate(states)}
+        _, ours, theirs = np.intersect1d(table["time_ns"], self._truth["time_ns"], return_indices=True)
+        if not len(ours):
+            return Estimated(table, empty_table(), empty_table())
+        truth = select(self._truth, theirs)
+        errors = state_errors(select(table, ours), truth)
+        return Estimated(table, truth, errors | _consistency(errors, states, packed[ours]))
+
+    @staticmethod
+    def _increasing(table: Table, after_ns: int) -> Table:
+        """In time order, with the last of any rows that share a time."""
+        order = np.argsort(table["time_ns"], kind="stable")
+        times = table["time_ns"][order]
+        last = np.append(times[1:] > times[:-1], True)[: len(times)]
+        return select(table, order[last & (times > after_ns)])

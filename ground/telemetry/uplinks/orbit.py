@@ -1,0 +1,41 @@
+"""Send the orbit's state and the Earth's orientation."""
+
+from collections.abc import Iterator, Mapping
+
+from flightsw.core.task import NANOSECONDS
+from flightsw.records import Array
+from flightsw.services.orbit import EARTH_ORIENTATION, ORBIT_STATE
+from ground.data.readings import Channel
+from ground.data.tables import Table
+from ground.scenario import Scenario
+from ground.telemetry.packets import packet_rows
+from ground.telemetry.uplinks.periodic import PeriodicUplink
+
+
+class Uplink(PeriodicUplink):
+    def __init__(self, scenario: Scenario, task_name: str) -> None:
+        load = scenario.load
+        users = {name: load.slots[name].type for name, task in load.tasks.items() if task_name in task.needs}
+        # The Sun can do without an orbit, at the cost of its parallax.
+        if scenario.orbit is None:
+            users = {name: kind for name, kind in users.items() if kind != "sun"}
+        super().__init__(scenario, users)
+        self._used = bool(users)
+        self._always = not set(users.values()) <= {"field", "sun"}
+        self._lag = getattr(scenario.truth and scenario.truth.options, "orbit_lag", 0.0)
+
+    def is_needed(self, channels: Mapping[str, Channel]) -> bool:
+        """Always, if a plug-in reads the orbit."""
+        return self._always or super().is_needed(channels)
+
+    def packets(self, ticks_ns: Array, estimates: Table) -> Iterator[Array]:
+        time_ns = self._due(ticks_ns)
+        if not (self._used and len(time_ns)):
+            return
+        from scipy.spatial.transform import Rotation
+
+        environment, t = self._environment(), time_ns / NANOSECONDS
+        states = environment.path(t - self._lag)
+        earth = Rotation.from_matrix(environment.sky.to_earth_fixed(t)).inv()
+        yield packet_rows(ORBIT_STATE, time_ns, position=states[:, :3], velocity=states[:, 3:])
+        yield packet_rows(EARTH_ORIENTATION, time_ns, q=earth.as_quat())

@@ -1,0 +1,191 @@
+"""A load's packets as an XTCE 1.2 dictionary.
+
+Every number is a parameter of its own, because some readers know neither arrays nor aggregates.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from enum import Enum
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from flightsw.protocol.definition import PRIMARY_BYTES, Field, Packet
+from flightsw.protocol.packets import NAME_BYTES, PROTOCOL_VERSION
+from ground.data.errors import InputError
+from ground.scenario import Scenario
+from ground.telemetry.packets import identity_word
+
+_NAMESPACE = "http://www.omg.org/spec/XTCE/20180204"
+_SCHEMA = "https://www.omg.org/spec/XTCE/20180204/SpaceSystem.xsd"
+_ROOT_CONTAINER = "CCSDSPacket"
+# A longer run of bytes is one binary value.
+_LONGEST_VECTOR = 4
+
+
+@dataclass(frozen=True)
+class _Item:
+    """One value on the wire. `kind` is "u", "i" or "f", as in NumPy, "text" or "bytes"."""
+
+    name: str
+    kind: str
+    bits: int
+    doc: str
+    unit: str = ""
+    codes: tuple[Enum, ...] = ()
+
+
+_APID = _Item("PKT_APID", "u", 11, "which packet this is")
+_SEQUENCE = _Item("SRC_SEQ_CTR", "u", 14, "counts the packets of this APID")
+_TIME = _Item("TIME_NS", "i", 64, "since the scenario's epoch", "ns")
+_CRC = _Item("CRC", "u", 16, "CRC-16/CCITT-FALSE of all the bytes before it")
+# The primary header has the names that other missions' dictionaries use, and that some readers look for.
+_HEADER = (
+    _Item("VERSION", "u", 3, "always 0"),
+    _Item("TYPE", "u", 1, "1 for uplink, 0 for downlink"),
+    _Item("SEC_HDR_FLG", "u", 1, "always 1"),
+    _APID,
+    _Item("SEQ_FLGS", "u", 2, "always 3: unsegmented"),
+    _SEQUENCE,
+    _Item("PKT_LEN", "u", 16, "bytes in the packet, less 7"),
+    _TIME,
+)
+
+
+def _items(packet: Packet, prefix: str = "") -> Iterator[_Item]:
+    for field in packet.fields:
+        yield from _field_items(field, prefix)
+
+
+def _field_items(field: Field, prefix: str) -> list[_Item]:
+    number = np.dtype(field.type)
+    if field.text or (field.type == "u1" and field.count > _LONGEST_VECTOR):
+        return [_Item(prefix + field.name, "text" if field.text else "bytes", 8 * field.count, field.doc)]
+    codes: tuple[Enum, ...] = tuple(field.codes or ())
+    bits = 8 * number.itemsize
+    return [_Item(prefix + column, number.kind, bits, field.doc, field.unit, codes) for column in field.columns]
+
+
+def _add(parent: Element, path: str, /, **attributes: object) -> Element:
+    """New elements, each inside the last. The innermost gets the attributes that are not empty."""
+    for tag in path.split("/"):
+        parent = ElementTree.SubElement(parent, f"xtce:{tag}")
+    parent.attrib = {name: str(value) for name, value in attributes.items() if value != ""}
+    return parent
+
+
+def _add_type(types: Element, role: str, name: str, item: _Item, terminated: bool) -> None:
+    """`role` is "Parameter" or "Argument"."""
+    family = (
+        "Enumerated" if item.codes else {"text": "String", "bytes": "Binary", "f": "Float"}.get(item.kind, "Integer")
+    )
+    element = _add(types, f"{family}{role}Type", name=name)
+    if item.unit:
+        _add(element, "UnitSet/Unit").text = item.unit
+    if family == "String":
+        size = _add(_add(element, "StringDataEncoding", encoding="UTF-8"), "SizeInBits")
+        _add(size, "Fixed/FixedValue").text = str(item.bits)
+        if terminated:
+            _add(size, "TerminationChar").text = "00"
+    elif family == "Binary":
+        _add(element, "BinaryDataEncoding/SizeInBits/FixedValue").text = str(item.bits)
+    elif family == "Float":
+        element.set("sizeInBits", str(item.bits))
+        # Yamcs does not know the newer name, IEEE754.
+        _add(element, "FloatDataEncoding", sizeInBits=item.bits, encoding="IEEE754_1985")
+    else:
+        signed = item.kind == "i"
+        _add(element, "IntegerDataEncoding", sizeInBits=item.bits, encoding="twosComplement" if signed else "unsigned")
+        if family == "Integer":
+            element.attrib |= {"signed": str(signed).lower(), "sizeInBits": str(max(item.bits, 32))}
+    if item.codes:
+        labels = _add(element, "EnumerationList")
+        for code in item.codes:
+            _add(labels, "Enumeration", value=code.value, label=code.name)
+
+
+def _add_telemetry(system: Element, packets: list[Packet], terminated: bool) -> None:
+    section = _add(system, "TelemetryMetaData")
+    types, parameters, containers = (
+        _add(section, f"{part}Set") for part in ("ParameterType", "Parameter", "Container")
+    )
+    bodies = [list(_items(packet, f"{packet.name}_")) for packet in packets]
+    items = [*_HEADER, _CRC, *(item for body in bodies for item in body)]
+    _check_distinct([item.name for item in items])
+    for item in items:
+        _add_type(types, "Parameter", f"{item.name}_Type", item, terminated)
+        _add(parameters, "Parameter", name=item.name, parameterTypeRef=f"{item.name}_Type", shortDescription=item.doc)
+
+    def add_container(name: str, doc: str, entries: list[_Item], **attributes: str) -> Element:
+        container = _add(containers, "SequenceContainer", name=name, shortDescription=doc, **attributes)
+        listed = _add(container, "EntryList")
+        for item in entries:
+            _add(listed, "ParameterRefEntry", parameterRef=item.name)
+        return container
+
+    add_container(_ROOT_CONTAINER, "The primary header and the time.", list(_HEADER), abstract="true")
+    for packet, body in zip(packets, bodies, strict=True):
+        container = add_container(packet.name, packet.doc, [*body, _CRC])
+        base = _add(container, "BaseContainer", containerRef=_ROOT_CONTAINER)
+        _add(base, "RestrictionCriteria/Comparison", parameterRef=_APID.name, value=packet.apid)
+
+
+def _add_commands(system: Element, packets: list[Packet], terminated: bool) -> None:
+    """A command stops short of the CRC, which a ground system's link appends. Its length field counts it."""
+    section = _add(system, "CommandMetaData")
+    types, commands = _add(section, "ArgumentTypeSet"), _add(section, "MetaCommandSet")
+    for packet in packets:
+        command = _add(commands, "MetaCommand", name=packet.name, shortDescription=packet.doc)
+        arguments, body = _add(command, "ArgumentList"), list(_items(packet))
+        for item in (*body, _TIME, _SEQUENCE):
+            name, default = f"{packet.name}_{item.name}_Argument", "" if item in body else 0
+            _add_type(types, "Argument", name, item, terminated)
+            details = {"argumentTypeRef": name, "shortDescription": item.doc, "initialValue": default}
+            _add(arguments, "Argument", name=item.name, **details)
+        entries = _add(_add(command, "CommandContainer", name=f"{packet.name}_command"), "EntryList")
+        _add(entries, "FixedValueEntry", name="identity", binaryValue=f"{identity_word(packet):04X}", sizeInBits=16)
+        _add(entries, "FixedValueEntry", name="SEQ_FLGS", binaryValue="03", sizeInBits=2)
+        _add(entries, "ArgumentRefEntry", argumentRef=_SEQUENCE.name)
+        length = packet.size - PRIMARY_BYTES - 1
+        _add(entries, "FixedValueEntry", name="PKT_LEN", binaryValue=f"{length:04X}", sizeInBits=16)
+        for item in (_TIME, *body):
+            _add(entries, "ArgumentRefEntry", argumentRef=item.name)
+
+
+def _check_distinct(names: list[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"the XTCE would have {count} entries called {name}: rename a packet or a field")
+
+
+def _description(scenario: Scenario) -> str:
+    """What a client needs besides the packets."""
+
+    def numbered(names: Iterable[str]) -> str:
+        return ", ".join(f"{number} {name}" for number, name in enumerate(names))
+
+    return (
+        f"Protocol version {PROTOCOL_VERSION}. Epoch {scenario.epoch.isoformat()}. Period {scenario.flight.period} s. "
+        f"Sensors: {numbered(scenario.sensors)}. Tasks: {numbered(scenario.load.tasks)}."
+    )
+
+
+def xtce(scenario: Scenario) -> str:
+    """Every packet is a telemetry container, so that a recording can be read whole. Uplinks are also commands."""
+    packets = list(scenario.load.packets.values())
+    _check_distinct([_ROOT_CONTAINER, *(packet.name for packet in packets)])
+    system = Element("xtce:SpaceSystem", name="flightsw", shortDescription=f"The packets of {scenario.name}")
+    system.attrib |= {
+        "xmlns:xtce": _NAMESPACE,
+        "xmlns:xsi": "http://www.w3.org/2001/XMLSchema-instance",
+        "xsi:schemaLocation": f"{_NAMESPACE} {_SCHEMA}",
+    }
+    _add(system, "LongDescription").text = _description(scenario)
+    # A name that fills its field has no terminator, and some readers insist on one if it is declared.
+    terminated = len(scenario.flight.estimator) < NAME_BYTES
+    _add_telemetry(system, packets, terminated)
+    _add_commands(system, [packet for packet in packets if packet.uplink], terminated)
+    ElementTree.indent(system)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(system, "us-ascii").decode()}\n'

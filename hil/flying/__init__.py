@@ -1,0 +1,1 @@
+"""One run, in open or closed loop."""

@@ -1,0 +1,120 @@
+"""Fly a world or a log from start to finish, and say how it went."""
+
+import contextlib
+import dataclasses
+import importlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from flightsw.core.boot import boot_image
+from ground.analysis.scoring import Score
+from ground.data.errors import InputError, RunError
+from ground.data.flown_frames import Observer
+from ground.data.readings import Plant, Source
+from ground.scenario import Scenario
+from ground.truth.faults import with_sensor_faults
+from hil.flying.closed_loop import ClosedLoop
+from hil.flying.interrupts import uninterrupted
+from hil.flying.route import Route, prepare_link
+from hil.flying.session import Session
+from hil.link.sender import no_frames
+from hil.recording.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
+from hil.recording.recorder import Recorder
+from hil.recording.replay import Replayer
+
+__all__ = ["Route", "RunFailed", "fly", "make_world"]
+
+# A closed loop in real time shows its results, and saves them, about this often.
+_REAL_TIME_BATCH_SECONDS = 0.5
+
+
+class RunFailed(RunError):
+    """The run stopped early. `summary` covers the frames that ran."""
+
+    def __init__(self, summary: dict[str, Any]) -> None:
+        super().__init__(summary["failure"])
+        self.summary = summary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RunFailed, (self.summary,)
+
+
+def make_world(scenario: Scenario) -> Source | Plant:
+    if scenario.truth is None:
+        raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: give it logs with `estimate`")
+    world: Source | Plant = importlib.import_module(f"ground.truth.{scenario.truth.world}").World(scenario)
+    return world
+
+
+def _in_short_batches(scenario: Scenario, speed: float) -> Scenario:
+    batch = math.ceil(_REAL_TIME_BATCH_SECONDS * speed / scenario.flight.period)
+    if not 0 < batch < scenario.link.batch:
+        return scenario
+    return dataclasses.replace(scenario, link=dataclasses.replace(scenario.link, batch=batch))
+
+
+def _save(path: Path, scenario: Scenario, shadow: Replayer) -> None:
+    if shadow.difference:
+        raise RunError(
+            f"no checkpoint: the flight computer does not give this host's results ({shadow.difference['what']})"
+        )
+    write_checkpoint(path, scenario, shadow.computer.arena)
+
+
+def fly(
+    scenario: Scenario,
+    make_source: Callable[[Scenario], Source | Plant],
+    route: Route,
+    observers: Sequence[Observer] = (),
+    recorder: Recorder | None = None,
+) -> dict[str, Any]:
+    """Returns the summary. If the run stops early, its outputs are finished first, and then RunFailed is raised."""
+    load, score = scenario.load, Score(scenario)
+    summary: dict[str, Any] = {"scenario": scenario.name, "estimator": load.flight.estimator, "seed": scenario.seed}
+    summary["memory"] = {"used_words": sum(load.words.values()), "budget_words": load.flight.memory_words}
+    start = read_checkpoint(route.resume, scenario) if route.resume else Checkpoint(boot_image(load), -1)
+    if route.checkpoint:
+        check_destination(route.checkpoint)
+    with contextlib.ExitStack() as stack:
+        open_link = prepare_link(stack, scenario, route, start)
+        world = make_source(scenario)
+        source = with_sensor_faults(world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns)
+        if route.resume and isinstance(source, Plant):
+            raise InputError(
+                "a checkpoint does not hold the plant, so a closed loop resumes only in replay or estimate"
+            )
+        segments = iter(()) if isinstance(source, Plant) else source.segments()
+        # The first segment may take a compilation, and a server that waits for it would time out.
+        segments = itertools.chain(list(itertools.islice(segments, 1)), segments)
+        shadow = Replayer(load, start.arena) if route.checkpoint else None
+        watching = [o for o in (score, world, recorder, shadow, *observers) if isinstance(o, Observer)]
+        session = Session(scenario, watching, start.frame)
+        loop = ClosedLoop(_in_short_batches(scenario, route.speed), source) if isinstance(source, Plant) else None
+        link = open_link(loop.burst if loop else no_frames)
+        if recorder:
+            recorder.begin(link.opening, summary, checkpoint_bytes(scenario, start.arena) if route.resume else None)
+        summary["status"] = "complete"
+        try:
+            if loop:
+                loop.fly(link, session)
+            else:
+                session.fly(link, segments)
+        except RunError as error:
+            summary |= {"status": "failed", "failure": str(error)}
+        except KeyboardInterrupt:
+            summary |= {"status": "interrupted", "failure": "interrupted"}
+        with uninterrupted():
+            parts = (score.summary(), link.finish(), *session.findings(), source.findings())
+            for part in parts:
+                summary |= part
+            summary["notes"] = [note for part in parts for note in part.get("notes", ())]
+            if recorder:
+                recorder.end(summary)
+            if shadow and route.checkpoint:
+                _save(route.checkpoint, scenario, shadow)
+    if summary["status"] != "complete":
+        raise RunFailed(summary)
+    return summary

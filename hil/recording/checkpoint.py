@@ -1,0 +1,113 @@
+"""A flight computer's arena in a file.
+
+The file is a NumPy archive with one named array for each field of the arena, and is restored field by
+field. It therefore still opens when a later release moves or adds fields.
+"""
+
+import io
+import os
+import tomllib
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Final
+
+import numpy as np
+
+from flightsw.core.arena import Block
+from flightsw.core.boot import boot_image, seal_table, view
+from flightsw.core.load import Load
+from flightsw.records import Array
+from ground.data.errors import InputError, RunError
+from ground.scenario import Scenario, scenario_from
+from hil.link.opening import differences
+
+CHECKPOINT_FORMAT: Final = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    arena: Array
+    frame: int
+    """The last frame that ran."""
+
+
+def _blocks(load: Load) -> Iterator[tuple[str, Block]]:
+    places = load.arena
+    yield "bus", places.bus
+    for kind, blocks in (("settings", places.settings), ("section", places.sections), ("state", places.states)):
+        yield from ((f"{kind}/{name}", block) for name, block in blocks.items())
+
+
+def _leaves(name: str, values: Array) -> Iterator[tuple[str, Array]]:
+    if values.dtype.names is None:
+        yield name, values
+    for field in values.dtype.names or ():
+        yield from _leaves(f"{name}.{field}", values[field])
+
+
+def _fields(load: Load, arena: Array) -> dict[str, Array]:
+    fields = dict(leaf for name, block in _blocks(load) for leaf in _leaves(name, view(arena, block)))
+    return fields | {"spare": arena[load.arena.spare.at : load.arena.spare.stop]}
+
+
+def checkpoint_bytes(scenario: Scenario, arena: Array) -> bytes:
+    file = io.BytesIO()
+    stored: dict[str, Any] = {"format": CHECKPOINT_FORMAT, "scenario": scenario.toml(), **_fields(scenario.load, arena)}
+    np.savez_compressed(file, **stored)
+    return file.getvalue()
+
+
+def _open(path: str | os.PathLike[str]) -> dict[str, Array]:
+    try:
+        with np.load(io.BytesIO(Path(path).read_bytes()), allow_pickle=False) as archive:
+            stored = {name: archive[name] for name in ("format", "scenario", *archive.files)}
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is not a whole flightsw checkpoint") from error
+    if (found := stored.pop("format").tolist()) != CHECKPOINT_FORMAT:
+        raise InputError(f"{path} has checkpoint format {found}, and this release reads {CHECKPOINT_FORMAT}")
+    return stored
+
+
+def read_checkpoint(path: str | os.PathLike[str], scenario: Scenario) -> Checkpoint:
+    stored, load = _open(path), scenario.load
+    original = scenario_from(tomllib.loads(str(stored.pop("scenario"))), scenario.plugins).load
+    if difference := differences(load, {"estimator": original.flight.estimator, **original.identity}):
+        raise InputError(f"the checkpoint {path} does not match this scenario: {difference}")
+    arena = boot_image(load)
+    fields = _fields(load, arena)
+    spare = stored.pop("spare", np.zeros(0))
+    for name, values in stored.items():
+        if name not in fields or (fields[name].shape, fields[name].dtype) != (values.shape, values.dtype):
+            raise InputError(f"the checkpoint {path} has {name}, for which this load has no place")
+        fields[name][...] = values
+    if spare.shape == fields["spare"].shape and len(stored) + 1 == len(fields):
+        fields["spare"][:] = spare
+    else:
+        seal_table(load, arena)
+    bus = view(arena, load.arena.bus)[0]
+    return Checkpoint(arena, int(bus.frame) if bus.started else -1)
+
+
+def write_checkpoint(path: Path, scenario: Scenario, arena: Array) -> None:
+    partial = path.with_name(path.name + ".partial")
+    try:
+        partial.write_bytes(checkpoint_bytes(scenario, arena))
+        partial.replace(path)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from error
+
+
+def check_destination(path: Path) -> None:
+    """Refuse now, and not after the run, a place where the checkpoint cannot or should not go."""
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write the checkpoint {path}: there is no folder {path.parent}")
+    if path.exists():
+        try:
+            _open(path)
+        except InputError as error:
+            raise InputError(f"{path} exists and is not a checkpoint, so it is not replaced") from error

@@ -1,0 +1,121 @@
+"""A campaign's results: its summary, the table of its runs, and the lines that a person reads."""
+
+import csv
+import io
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from ground.data.units import format_angle
+from hil.studies.campaign.plan import Plan
+from hil.studies.campaign.run import Outcome
+from hil.studies.campaign.statistics import MEASURES, history, summarise
+from hil.studies.campaign.trace import HEADLINES
+
+_SHOWN_FAILURES = 3
+_VERDICTS = {
+    "consistent": "consistent",
+    "optimistic": "optimistic: the errors exceed the covariance",
+    "pessimistic": "pessimistic: the covariance exceeds the errors",
+}
+
+
+def _as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r} = {_as_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_as_toml, value)) + "]"
+    return str(value).lower() if isinstance(value, bool) else repr(value) if isinstance(value, str) else str(value)
+
+
+def _assignments(settings: Mapping[str, Any]) -> list[str]:
+    """As `--set` takes them."""
+    bare = {key for key, value in settings.items() if isinstance(value, str) and value[:1].isalpha()}
+    return [f"{key}={value if key in bare else _as_toml(value)}" for key, value in settings.items()]
+
+
+def label(settings: Mapping[str, Any]) -> str:
+    return ", ".join(_assignments(settings))
+
+
+def _command(arguments: Sequence[str], settings: Mapping[str, Any], seed: int) -> str:
+    swept = [word for assignment in _assignments(settings) for word in ("--set", assignment)]
+    return shlex.join(["flightsw", "run", *arguments, *swept, "--seed", str(seed)])
+
+
+class Results:
+    """They do not depend on the order in which the runs ended. `arguments` load the scenario on a command line."""
+
+    def __init__(self, plan: Plan, outcomes: Iterable[Outcome], arguments: Sequence[str]) -> None:
+        self._plan = plan
+        self._outcomes: list[list[Outcome]] = [[] for _ in plan.points]
+        for outcome in sorted(outcomes, key=lambda outcome: outcome.seed):
+            self._outcomes[outcome.point].append(outcome)
+        self.histories = [history(outcomes) for outcomes in self._outcomes]
+        points: list[dict[str, Any]] = [
+            {"settings": point.settings, "estimator": scenario.flight.estimator}
+            | summarise(outcomes, past, scenario.score.start, partial(_command, arguments, point.settings))
+            for point, scenario, outcomes, past in zip(
+                plan.points, plan.scenarios, self._outcomes, self.histories, strict=True
+            )
+        ]
+        totals = {name: sum(point[name] for point in points) for name in ("completed", "failed")}
+        self.summary: dict[str, Any] = {
+            "scenario": plan.scenarios[0].name,
+            "status": "complete" if sum(totals.values()) == plan.total else "incomplete",
+            "runs": plan.total,
+            **totals,
+            "seeds": [plan.seeds[0], plan.seeds[-1]],
+            "points": points,
+        }
+
+    def table(self) -> str:
+        """CSV, with a row for each run."""
+        rows = [
+            {"seed": outcome.seed, "failure": outcome.failure}
+            | {key: v if isinstance(v, str) else _as_toml(v) for key, v in (point.settings | outcome.draws).items()}
+            | {"nees": outcome.nees}
+            | {f"{name}_{which}": error[which] for name, error in outcome.errors.items() for which in MEASURES}
+            for point, outcomes in zip(self._plan.points, self._outcomes, strict=True)
+            for outcome in outcomes
+        ]
+        text = io.StringIO()
+        columns = dict.fromkeys(["seed", "failure", *(name for row in rows for name in row)])
+        writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        return text.getvalue()
+
+
+def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    since = f" from {point['scored_from']:,g} s" if point["scored_from"] else ""
+    for name in (*HEADLINES, "pointing"):
+        if error := point["errors"].get(name):
+            rms, shown = error["rms"], ("p5", "median", "p95", "greatest")
+            spread = ", ".join(f"{key} {format_angle(rms[key], rms['median'])}" for key in shown)
+            yield "error" if name in HEADLINES else name, f"RMS{since}: {spread}"
+    if nees := point.get("nees"):
+        bounds = "{:.3g} to {:.3g}".format(*nees["bounds"])
+        yield "consistency", f"mean NEES {nees['mean']:.3g}, bounds {bounds}: {_VERDICTS[nees['verdict']]}"
+    if worst := point["worst_seeds"]:
+        yield "worst seeds", ", ".join(f"{run['seed']} ({format_angle(run['rms'], worst[0]['rms'])})" for run in worst)
+        yield "to repeat", worst[0]["command"]
+    if events := point["runs_with_event"]:
+        yield "runs with", ", ".join(f"{name.replace('_', ' ')} {count:,}" for name, count in events.items())
+    if point["unscored"]:
+        yield "note", f"{point['unscored']:,} runs have no estimate to score{since}: see score.start"
+    for run in point["failures"][:_SHOWN_FAILURES]:
+        yield "failed", f"seed {run['seed']}: {run['failure']}"
+    if point["failed"] > _SHOWN_FAILURES:
+        yield "failed", f"and {point['failed'] - _SHOWN_FAILURES:,} more"
+
+
+def describe(summary: dict[str, Any]) -> str:
+    failed = f", {summary['failed']:,} failed" if summary["failed"] else ""
+    seeds = "seeds {} to {}".format(*summary["seeds"])
+    lines = [f"{summary['scenario']}: {summary['completed']:,} of {summary['runs']:,} runs completed{failed}; {seeds}"]
+    for point in summary["points"]:
+        lines.append(f"{label(point['settings']) or point['estimator']}:")
+        lines += [f"  {name:<12} {text}" for name, text in _point_lines(point)]
+    return "\n".join(lines)

@@ -1,0 +1,62 @@
+"""One run of a campaign, as any worker carries it out."""
+
+import functools
+import threading
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ground.data.errors import InputError, RunError
+from ground.plugins import Plugins, load_plugins
+from ground.scenario import scenario_from
+from ground.scenario.dispersions import draws
+from hil.flying.runner import Route, fly, make_world
+from hil.studies.campaign.plan import Job, code_digest
+from hil.studies.campaign.trace import Trace
+
+# A cluster's worker may run several jobs at once, and loading a plug-in changes the interpreter's own state.
+_LOADING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`errors`, `nees` and the kinds of `events` are from its summary. `trace` is a `Trace`'s shift and rows."""
+
+    point: int
+    seed: int
+    failure: str | None = None
+    draws: dict[str, Any] = field(default_factory=dict)
+    errors: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    nees: float | None = None
+    events: tuple[str, ...] = ()
+    trace: tuple[int, bytes] = (0, b"")
+
+
+@functools.lru_cache(maxsize=8)
+def _plugins(paths: tuple[str, ...], code: str) -> Plugins:
+    if code_digest(paths) != code:
+        raise RunError(f"a worker has another release of flightsw{f', or other {paths}' if paths else ''}")
+    return load_plugins(paths)
+
+
+def fly_job(job: Job) -> Outcome:
+    """A run that fails gives an outcome that says why. `RunError` means that this worker can run none."""
+    with _LOADING:
+        plugins = _plugins(job.point.plugins, job.point.code)
+    origin, trace = job.point.origin | {"seed": job.seed}, Trace()
+    outcome = Outcome(job.number, job.seed)
+    try:
+        outcome = replace(outcome, draws=draws(origin))
+        summary = fly(scenario_from(origin, plugins), make_world, Route(), [trace])
+    except (InputError, RunError) as error:
+        return replace(outcome, failure=str(error))
+    except Exception as error:  # Drawn values reach corners that nobody has tried, and the other runs still count.
+        return replace(outcome, failure=f"{type(error).__name__}: {error}")
+    if not summary["estimates"]:
+        return replace(outcome, failure="there is no estimate: the readings never fixed one")
+    errors = summary["errors"] | ({"pointing": summary["pointing"]} if summary.get("pointing") else {})
+    nees, events = summary.get("nees", {}).get("mean"), tuple(summary["event_counts"])
+    return replace(outcome, errors=errors, nees=nees, events=events, trace=(trace.shift, trace.rows.tobytes()))
+
+
+def lost(job: Job) -> Outcome:
+    return Outcome(job.number, job.seed, "every worker that took this run died")

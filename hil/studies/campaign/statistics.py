@@ -1,0 +1,98 @@
+"""What the runs at one point of a campaign add up to."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Final
+
+import numpy as np
+
+from flightsw.records import Array
+from hil.studies.campaign.run import Outcome
+from hil.studies.campaign.trace import HEADLINES, line_up
+
+CONFIDENCE: Final = 0.95
+PERCENTILES: Final = {"least": 0, "p5": 5, "median": 50, "p95": 95, "p99": 99, "greatest": 100}
+MEASURES: Final = ("rms", "worst", "final")
+_WORST_SEEDS: Final = 5
+_LISTED_FAILURES: Final = 100
+
+
+@dataclass(frozen=True)
+class History:
+    """At each of the times `t`: the runs' `errors` (run, time), and their mean `nees` with its `bounds` (2, time)."""
+
+    t: Array
+    errors: Array
+    nees: Array
+    bounds: Array
+    states: Array
+
+
+def nees_bounds(freedom: Any, runs: Any) -> Array:
+    """Where the mean NEES of honest, independent runs lies, given their total degrees of freedom."""
+    from scipy.special import chdtri
+
+    return np.array([chdtri(freedom, tail) / runs for tail in ((1 + CONFIDENCE) / 2, (1 - CONFIDENCE) / 2)])
+
+
+def history(outcomes: Sequence[Outcome]) -> History:
+    t, rows = line_up([(0, b""), *(outcome.trace for outcome in outcomes)])
+    known = np.isfinite(rows["nees"])
+    runs = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
+    freedom, total = (rows[name].sum(axis=0, dtype=float, where=known) for name in ("states", "nees"))
+    return History(t, rows["error"][1:], total / runs, nees_bounds(freedom, runs), freedom / runs)
+
+
+def measure(outcome: Outcome, name: str, which: str) -> float:
+    """The size of an error; infinite if it overflowed, which JSON keeps as null."""
+    value = outcome.errors[name][which]
+    return math.inf if value is None else abs(value)
+
+
+def _percentiles(values: Sequence[float]) -> dict[str, float]:
+    with np.errstate(invalid="ignore"):
+        return dict(zip(PERCENTILES, np.percentile(values, list(PERCENTILES.values())).tolist(), strict=True))
+
+
+def _consistency(means: Sequence[float], past: History, start: float) -> dict[str, Any]:
+    """Bounds for one instant are applied to a mean over time. That is lenient, but holds however errors correlate."""
+    scored = np.isfinite(past.nees) & (past.t >= min(start, past.t[-1]))
+    if not scored.any():
+        return {}
+    mean, states = float(np.mean(means)), round(float(np.median(past.states[scored])))
+    low, high = nees_bounds(states * len(means), len(means)).tolist()
+    inside = (past.bounds[0] <= past.nees) & (past.nees <= past.bounds[1])
+    verdict = "pessimistic" if mean < low else "consistent" if mean <= high else "optimistic"
+    found = {"mean": mean, "states": states, "confidence": CONFIDENCE, "bounds": [low, high], "verdict": verdict}
+    return {"nees": found | {"share_of_times_within": float(inside[scored].mean()), "runs": _percentiles(means)}}
+
+
+def summarise(
+    outcomes: Sequence[Outcome], past: History, start: float, command: Callable[[int], str]
+) -> dict[str, Any]:
+    """`outcomes` are in order of seed, and scored from `start`. `command` gives the line that repeats a seed."""
+    failed = [outcome for outcome in outcomes if outcome.failure is not None]
+    summary: dict[str, Any] = {"completed": len(outcomes) - len(failed), "failed": len(failed), "scored_from": start}
+    names = dict.fromkeys(name for outcome in outcomes for name in outcome.errors)
+    summary["errors"] = {
+        name: {
+            which: _percentiles([measure(o, name, which) for o in outcomes if name in o.errors]) for which in MEASURES
+        }
+        for name in names
+    }
+    if (means := [outcome.nees for outcome in outcomes if outcome.nees is not None]) and len(past.t):
+        summary |= _consistency(means, past, start)
+    headline = next((name for name in HEADLINES if name in names), "")
+    scored = [(measure(o, headline, "rms"), o.seed) for o in outcomes if headline in o.errors]
+    summary["unscored"] = summary["completed"] - len(scored)
+    summary["worst_seeds"] = [
+        {"seed": seed, "rms": rms, "command": command(seed)}
+        for rms, seed in sorted(scored, reverse=True)[:_WORST_SEEDS]
+    ]
+    summary["runs_with_event"] = dict(Counter(event for outcome in outcomes for event in outcome.events))
+    summary["failures"] = [
+        {"seed": o.seed, "failure": o.failure, "command": command(o.seed)} for o in failed[:_LISTED_FAILURES]
+    ]
+    return summary

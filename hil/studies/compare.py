@@ -1,0 +1,106 @@
+"""Fly each of a scenario's estimators on the same data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flightsw.core.task import NANOSECONDS
+from flightsw.protocol.codes import Outcome
+from ground.data.errors import InputError, RunError
+from ground.data.flown_frames import FlownFrames, Observer
+from ground.data.moments import Moments
+from ground.data.readings import Plant, Source
+from ground.data.tables import QUATERNION, Table, join, length, select
+from ground.report.comparison import Means, main_error, new_curves
+from ground.scenario import Scenario, vary
+from ground.telemetry.estimates import state_errors
+from hil.flying.runner import Route, RunFailed, fly
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`summary["estimators"]` has each run's own summary, by name, and `curves` what to plot of it."""
+
+    summary: dict[str, Any]
+    curves: dict[str, dict[str, Means]]
+
+    @property
+    def failed(self) -> list[str]:
+        return [name for name, run in self.summary["estimators"].items() if run["status"] != "complete"]
+
+
+class _Watcher:
+    """Gathers one run's curves. With no truth, it sets the estimates against `baseline`, or keeps them to be one."""
+
+    def __init__(self, scenario: Scenario, simulated: bool, baseline: Table | None) -> None:
+        self.curves, self.difference = new_curves(), Moments()
+        self.kept: list[Table] = []
+        self._simulated, self._baseline = simulated, baseline
+        self._start_ns = round(scenario.score.start * NANOSECONDS)
+
+    def add(self, batch: FlownFrames) -> None:
+        errors, seen = batch.errors, batch.packets["innovation"]
+        if (error := main_error(errors)) is not None:
+            self.curves["error"].add(errors["time_ns"], error**2)
+        if "nees" in errors:
+            self.curves["nees"].add(errors["time_ns"], errors["nees"] / errors["nees_states"])
+        if "angle" in batch.truth:
+            self.curves["pointing"].add(batch.truth["time_ns"], batch.truth["angle"] ** 2)
+        tested = seen[(seen["outcome"] == Outcome.USED) & (seen["freedom"] > 0)]
+        self.curves["innovations"].add(tested["time_ns"], tested["ratio"])
+        if not self._simulated and length(batch.estimates):
+            wanted = ("time_ns", "angle", *QUATERNION)
+            self._set_against_baseline({name: batch.estimates[name] for name in wanted if name in batch.estimates})
+
+    def _set_against_baseline(self, estimates: Table) -> None:
+        if self._baseline is None:
+            self.kept.append(estimates)
+            return
+        times = self._baseline["time_ns"]
+        rows = np.searchsorted(times, estimates["time_ns"]).clip(max=len(times) - 1)
+        shared = times[rows] == estimates["time_ns"]
+        if shared.any():
+            differences = state_errors(select(estimates, shared), select(self._baseline, rows[shared]))
+            if (difference := main_error(differences)) is not None:
+                self.curves["difference"].add(differences["time_ns"], difference**2)
+                self.difference.add(difference[differences["time_ns"] >= self._start_ns])
+
+
+def compare(
+    scenario: Scenario,
+    make_source: Callable[[Scenario], Source | Plant],
+    simulated: bool,
+    observers: Sequence[Observer] = (),
+) -> Comparison:
+    """The main estimator goes first. One that is refused or fails has a `status` and a `failure` that say so."""
+    summary: dict[str, Any] = {"scenario": scenario.name, "seed": scenario.seed, "scored_from": scenario.score.start}
+    runs: dict[str, dict[str, Any]] = {}
+    curves: dict[str, dict[str, Means]] = {}
+    baseline: Table | None = None
+    for name in dict.fromkeys([scenario.flight.estimator, *scenario.estimators]):
+        watcher = _Watcher(scenario, simulated, baseline)
+        try:
+            runs[name] = fly(vary(scenario, estimator=name), make_source, Route(), [watcher, *observers])
+        except RunFailed as failure:
+            runs[name] = failure.summary
+        except (InputError, RunError) as error:
+            runs[name] = {"status": "refused" if isinstance(error, InputError) else "failed", "failure": str(error)}
+        except KeyboardInterrupt:
+            runs[name] = {"status": "interrupted", "failure": "interrupted"}
+        runs[name].pop("events", None)
+        curves[name] = watcher.curves
+        if watcher.difference.count:
+            runs[name]["difference"] = watcher.difference.error()
+        elif len(watcher.curves["difference"].series()[0]):
+            runs[name].setdefault("notes", []).append("no difference is scored: the log ends before score.start")
+        if watcher.kept and runs[name]["status"] == "complete":
+            baseline, summary["baseline"] = join(watcher.kept), name
+        if runs[name]["status"] == "interrupted":
+            break
+    if all(run["status"] == "refused" for run in runs.values()):
+        raise InputError(runs[scenario.flight.estimator]["failure"])
+    statuses = {run["status"] for run in runs.values()}
+    status = "interrupted" if "interrupted" in statuses else "complete" if statuses == {"complete"} else "failed"
+    return Comparison(summary | {"status": status, "estimators": runs}, curves)
