@@ -48,6 +48,10 @@ def spread(names: Sequence[str], values: Array) -> Table:
     return dict(zip(names, np.reshape(values, (-1, len(names))).T, strict=True))
 
 
+def spread_axes(name: str, vectors: Array) -> Table:
+    return spread([f"{name}_{axis}" for axis in "xyz"], vectors)
+
+
 def to_nanoseconds(seconds: Any) -> Array:
     return np.asarray(np.rint(np.multiply(seconds, NANOSECONDS)), np.int64)
 

@@ -11,8 +11,9 @@ import tomli_w
 
 from flightsw.checks import not_negative, positive, within
 from flightsw.core.load import Load
-from flightsw.core.task import Flight, Slot, Vehicle
+from flightsw.core.task import NANOSECONDS, Flight, Slot, Vehicle
 from flightsw.devices import KINDS, Sensor
+from ground.data.errors import InputError
 from ground.plugins import Plugins, checked_load
 from ground.scenario.align import AlignSettings
 from ground.scenario.commands import Command
@@ -102,6 +103,13 @@ class Scenario(FixedKeys):
         epoch = (self.epoch - J2000).total_seconds()
         vehicle = Vehicle(flight=self.flight, sensors=self.sensors, epoch=epoch, model=self.model)
         return checked_load(vehicle, self.estimators, self.tasks)
+
+    @property
+    def frame_count(self) -> int:
+        """Of a simulation, frame 0 included."""
+        if self.duration is None:
+            raise InputError("a simulated world needs a duration, to know when to stop")
+        return -(-round(self.duration * NANOSECONDS) // self.flight.period_ns) + 1
 
     def document(self) -> Document:
         """Every setting, defaults included, in SI units."""

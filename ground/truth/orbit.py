@@ -9,22 +9,18 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import AttitudeSensor, Gyro, Sensor, VectorSensor
 from flightsw.records import Array
 from ground.data.errors import InputError
-from ground.data.readings import Segment, frame_batches, frame_of
-from ground.data.tables import QUATERNION, spread
+from ground.data.readings import Channel, Segment, frame_batches
+from ground.data.tables import QUATERNION, spread, spread_axes
 from ground.environment.surroundings import environment_of, in_shadow
 from ground.scenario import Scenario
 from ground.scenario.worlds.orbit import Options, SensorTruth
-from ground.truth.orbit_sensors import GyroInstrument, Instrument, Motion, Target, VectorInstrument
+from ground.truth.twins import TWINS
+from ground.truth.twins.twin import Motion, Twin
 
 _NORTH = (0.0, 0.0, 1.0)
-_KEYS_BY_KIND = {
-    Gyro: {"noise", "bias", "bias_walk"},
-    AttitudeSensor: {"noise", "bias", "every"},
-    VectorSensor: {"noise", "bias", "every", "correlated_noise", "correlation_time", "heads"},
-}
+_MODELS = ("field", "sun")
 
 
 def _frame_with(y: Array, z: Array) -> Rotation:
@@ -37,46 +33,41 @@ def _frame_with(y: Array, z: Array) -> Rotation:
 class World:
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.truth is not None
-        if scenario.duration is None:
-            raise InputError("the orbit world needs a duration, to know when to stop")
-        self._scenario = scenario
+        self._scenario, self.frame_count = scenario, scenario.frame_count
         self._options: Options = scenario.truth.options
         self._environment = environment_of(scenario)
         self._path = self._environment.path
-        self._instruments = {name: self._instrument(name, sensor) for name, sensor in scenario.sensors.items()}
-        self.frame_count = frame_of(round(scenario.duration * NANOSECONDS), scenario.flight.period_ns) + 1
+        self.sensors = {name: self._twin(name, sensor) for name, sensor in scenario.sensors.items()}
 
-    def _instrument(self, name: str, sensor: Sensor) -> Instrument:
-        if not isinstance(sensor, Gyro | AttitudeSensor | VectorSensor):
+    def _twin(self, name: str, sensor: Any) -> Twin:
+        if type(sensor) not in TWINS:
             raise InputError(f"sensors.{name}: the orbit world has only gyros, vector sensors and attitude sensors")
         truth = self._options.sensors.get(name, SensorTruth())
         for key in dataclasses.fields(truth):
-            if key.name not in _KEYS_BY_KIND[type(sensor)] and getattr(truth, key.name) != key.default:
+            if key.name not in TWINS[type(sensor)].keys and getattr(truth, key.name) != key.default:
                 raise InputError(f"truth.sensors.{name}.{key.name} does not apply to this kind of sensor")
+        reference = getattr(sensor, "reference", ())
+        if not isinstance(reference, tuple) and not (
+            reference and self._scenario.load.slots[reference].type in _MODELS
+        ):
+            raise InputError(f'to be simulated, sensors.{name} needs a reference: "field", "sun" or a vector')
         # A stream for each name, so that adding a sensor changes no other's noise.
         random = np.random.default_rng([self._scenario.seed, zlib.crc32(name.encode())])
-        period = self._scenario.flight.period_ns / NANOSECONDS
-        if isinstance(sensor, VectorSensor):
-            return VectorInstrument(sensor, truth, period, random, self._target(name, sensor), self._options.references)
-        if isinstance(sensor, Gyro):
-            return GyroInstrument(sensor, truth, period, random)
-        return Instrument(sensor, truth, period, random)
+        return TWINS[type(sensor)](sensor, truth, self._scenario.flight.period_ns / NANOSECONDS, random)
 
-    def _target(self, name: str, sensor: VectorSensor) -> Target:
-        slot = self._scenario.load.slots[sensor.reference] if isinstance(sensor.reference, str) else None
-        if not (slot.type in ("field", "sun") if slot else sensor.reference):
-            raise InputError(f'to be simulated, sensors.{name} needs a reference: "field", "sun" or a vector')
-
-        def target(motion: Motion) -> tuple[Array, Array]:
-            t, always = motion.time_ns / NANOSECONDS, np.ones(len(motion.frames), bool)
-            if slot is None:
-                return np.tile(np.array(sensor.reference, float), (len(t), 1)), always
-            if slot.type == "field":
-                return self._environment.field(t, self._options.field_degree or slot.options.degree), always
-            sun = self._environment.sun(t, motion.states)
-            return sun, ~in_shadow(motion.states[:, :3], sun)
-
-        return target
+    def _sense(self, twin: Twin, frames: Array, motion: Motion, states: Array) -> Channel:
+        reference, due = getattr(twin.sensor, "reference", ()), frames % twin.truth.every == 0
+        if isinstance(reference, tuple):
+            references = np.tile(np.array(reference, float), (len(frames), 1))
+        elif (slot := self._scenario.load.slots[reference]).type == "field":
+            degree = self._options.field_degree or slot.options.degree
+            references = self._environment.field(motion.time_ns / NANOSECONDS, degree)
+        else:
+            references = self._environment.sun(motion.time_ns / NANOSECONDS, states)
+            due &= ~in_shadow(states[:, :3], references)
+        channel = twin.read(dataclasses.replace(motion, references=references), twin.draw(motion))
+        channel = channel[np.isin(channel.time_ns, motion.time_ns[due])]
+        return channel if self._options.references else Channel(channel.time_ns, channel.values)
 
     def _attitude(self, t: Array, states: Array) -> Rotation:
         options = self._options
@@ -89,24 +80,20 @@ class World:
             attitude = attitude * Rotation.from_rotvec(np.outer(t, options.spin))
         return attitude * Rotation.from_rotvec(options.sway * np.sin(2 * np.pi * t[:, None] / options.sway_period))
 
-    def _motion(self, frames: Array) -> Motion:
-        period_ns = self._scenario.flight.period_ns
-        # Nothing leads up to frame 0, so its rate is that of the frame after it.
-        t = np.append(abs(frames[0] - 1), frames) * period_ns / NANOSECONDS
-        states = self._path(t)
-        attitude = self._attitude(t, states)
-        rate = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(t)[:, None]
-        return Motion(frames, frames * period_ns, states[1:], attitude[1:], rate)
-
     def segments(self) -> Iterator[Segment]:
+        period_ns = self._scenario.flight.period_ns
         for frames in frame_batches(0, self.frame_count - 1, self._scenario.link.batch):
-            motion = self._motion(frames)
-            channels = {name: instrument.sense(motion) for name, instrument in self._instruments.items()}
+            # Nothing leads up to frame 0, so its rate is that of the frame after it.
+            t = np.append(abs(frames[0] - 1), frames) * period_ns / NANOSECONDS
+            states = self._path(t)
+            attitude = self._attitude(t, states)
+            rate = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(t)[:, None]
+            motion = Motion(frames * period_ns, attitude[1:], rate)
+            channels = {name: self._sense(twin, frames, motion, states[1:]) for name, twin in self.sensors.items()}
             truth = {"time_ns": motion.time_ns, **spread(QUATERNION, motion.attitude.as_quat())}
-            truth |= spread(("rate_x", "rate_y", "rate_z"), motion.rate)
-            for instrument in self._instruments.values():
-                if isinstance(instrument, GyroInstrument):
-                    truth |= spread(("bias_x", "bias_y", "bias_z"), instrument.body_bias)
+            truth |= spread_axes("rate", rate)
+            for twin in self.sensors.values():
+                truth |= twin.columns
             yield Segment(frames, channels, truth)
 
     def findings(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from flightsw.jit import entry
 from flightsw.records import Array, filled
 from ground.data.errors import InputError, RunError
 from ground.data.moments import Moments
-from ground.data.readings import Channel, CompiledPlant, Segment, frame_of
+from ground.data.readings import Channel, CompiledPlant, Segment
 from ground.data.units import format_angle
 from ground.scenario import Scenario
 from ground.scenario.worlds.pointing import Options
@@ -75,13 +75,11 @@ class World:
         kinds = [type(sensor) for sensor in scenario.sensors.values()]
         if len(kinds) != 2 or set(kinds) != {AngleSensor, Actuator}:
             raise InputError("the pointing world has two sensors: one of kind angle, and one of kind actuator")
-        if scenario.duration is None:
-            raise InputError("the pointing world needs a duration, to know when to stop")
         self._sensor, self._actuator = kinds.index(AngleSensor), kinds.index(Actuator)
         self._sensor_sigma = options.noise * scenario.load.vehicle.only(AngleSensor)[1].noise
         self._period_ns = scenario.flight.period_ns
         self._dt = self._period_ns / NANOSECONDS
-        self.frame_count = frame_of(round(scenario.duration * NANOSECONDS), self._period_ns) + 1
+        self.frame_count = scenario.frame_count
         self._forcing = _forcing(options.disturbance_frequency, self._dt)
         self._random = np.random.default_rng(scenario.seed)
         first = self._random.normal((options.angle, options.rate), (options.angle_sigma, options.rate_sigma))

@@ -116,7 +116,7 @@ def test_gyro_and_magnetometer_are_calibrated():
     mount = Rotation.from_rotvec([0.3, -1.1, 0.7])
     case = simulate({**EXTENDED, "align.calibrate_gyro": True, "sensors.gyro.mount": mount.as_quat()})
     summary, mag = case.summary("two-stage"), case.world.sensors["mag"]
-    gyro_scale = mount.inv().as_matrix() @ case.world.gyros["gyro"].scale @ mount.as_matrix()
+    gyro_scale = case.world.sensors["gyro"].scale
     for name, what, truth in (("gyro", "scale", gyro_scale), ("mag", "scale", mag.scale), ("mag", "bias", mag.bias)):
         found, sigma = (np.array(summary["calibration"][name][key]) for key in (what, f"{what}_sigma"))
         assert (np.abs(found - truth) < 3.5 * sigma).all()
