@@ -110,7 +110,8 @@ def assert_consistent(flown, loop, since=0):
 def test_the_transition_is_the_matrix_exponential(dt, frequency):
     transition = np.zeros((5, 5))
     set_transition(transition, dt, frequency)
-    np.testing.assert_allclose(transition, expm(rates(frequency) * dt), rtol=1e-10, atol=1e-13)
+    # On some processors SciPy's own rounding leaves 1.3e-13 in an element that is exactly zero.
+    np.testing.assert_allclose(transition, expm(rates(frequency) * dt), rtol=1e-10, atol=1e-12)
 
 
 def test_matches_the_independent_filter(scenario, data):
