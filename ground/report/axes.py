@@ -22,15 +22,19 @@ class Axis:
     size: float = 1.0
     zero: float = 0.0
     logarithmic: bool = False
+    names: tuple[str, ...] = ()
+    """For the values 0, 1, 2 and so on, in place of numbers."""
 
     def share(self, values: Array) -> Array:
         """From 0 at `low` to 1 at `high`, and held there."""
-        values = np.clip(values, self.low, self.high)
+        values = np.clip(values, min(self.low, self.high), max(self.low, self.high))
         if self.logarithmic:
             return np.asarray(np.log(values / self.low) / math.log(self.high / self.low))
         return np.asarray((values - self.low) / (self.high - self.low))
 
     def ticks(self, most: int) -> list[tuple[float, str]]:
+        if self.names:
+            return list(enumerate(self.names))
         low, high = (self.low - self.zero) / self.size, (self.high - self.zero) / self.size
         if self.logarithmic:
             first, last = math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9)
@@ -68,7 +72,7 @@ def log_axis(values: Array, name: str, unit: str, decades: int = 8) -> Axis:
     size, shown = readable_unit(unit, float(np.median(values)))
     top = math.ceil(math.log10(values.max() / size))
     bottom = min(max(math.floor(math.log10(np.quantile(values, 0.02) / size)), top - decades), top - 1)
-    return Axis(size * 10.0**bottom, size * 10.0**top, f"{name} ({shown})", size, logarithmic=True)
+    return Axis(size * 10.0**bottom, size * 10.0**top, f"{name} ({shown})" if shown else name, size, logarithmic=True)
 
 
 def time_axis(first: float, last: float) -> Axis:

@@ -1,7 +1,10 @@
-"""Charts as plain SVG. Matplotlib would take longer to import than the demo takes to run."""
+"""Charts as plain SVG, the same bytes every time. A plotting library takes longer to import than the demo to run."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from html import escape
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,82 +12,125 @@ from flightsw.records import Array
 from ground.report.axes import Axis
 
 WIDE, NARROW = 1080, 360
+COLOURS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
+STYLE_SHEET = Path(__file__).with_name("chart.css")
 _TOP, _RIGHT, _BOTTOM = 26, 18, 38
 _ROW = 20
+_LETTER = 7
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)] + " pale" * (number // len(COLOURS) % 2)
 
 
 class Chart:
     """Draw in SI units. Each mark takes its look from a class of the style sheet."""
 
     def __init__(self, title: str, x: Axis, y: Axis, width: int = NARROW, height: int = 200, left: int = 68) -> None:
-        self._title, self._x, self._y = title, x, y
-        self._width, self._height, self._left = width, height, left
+        self.title, self.x, self.y, self.height = title, x, y, height
+        self._width, self._left = width, left
         self._marks: list[str] = []
-        self._legend: list[str] = []
+        self._legend: dict[str, str] = {}
 
-    def _across(self, x: Array) -> Array:
-        return np.asarray(self._left + self._x.share(x) * (self._width - self._left - _RIGHT))
+    def _across(self, x: Any) -> Array:
+        return np.asarray(self._left + self.x.share(x) * (self._width - self._left - _RIGHT))
 
-    def _down(self, y: Array) -> Array:
-        return np.asarray(_TOP + (1 - self._y.share(y)) * (self._height - _TOP - _BOTTOM))
+    def _down(self, y: Any) -> Array:
+        return np.asarray(_TOP + (1 - self.y.share(y)) * (self.height - _TOP - _BOTTOM))
 
-    def _points(self, x: Array, y: Array) -> list[str]:
-        return [f"{a:.1f} {b:.1f}" for a, b in zip(self._across(x).tolist(), self._down(y).tolist(), strict=True)]
+    def _points(self, x: Any, y: Any) -> list[str]:
+        pairs = np.column_stack(np.broadcast_arrays(self._across(x), self._down(y)))
+        return [f"{a:.1f} {b:.1f}" for a, b in pairs.tolist()]
 
-    def _path(self, style: str, pieces: Sequence[str], label: str) -> None:
-        if pieces:
+    def _path(self, style: str, pieces: Iterable[str], label: str) -> None:
+        if pieces := [piece for piece in pieces if "nan" not in piece]:
             self._marks.append(f'<path class="{style}" d="{"".join(pieces)}"/>')
-            self._legend += [f'<tspan class="{style}" dx="12">\u25a0</tspan> {escape(label)}'] * bool(label)
+            self._legend |= {label: style} if label else {}
 
-    def line(self, x: Array, y: Array, gap: float, style: str, label: str = "") -> None:
+    def line(self, x: Array, y: Array, style: str, label: str = "", gap: float = math.inf) -> None:
         """Broken wherever points are more than `gap` apart. A point that stands alone is a dot."""
         points = self._points(x, y)
-        self._path(f"line {style}", [f"M{' '.join(points[a:b])}h0" for a, b in _stretches(x, gap)], label)
+        self._path(f"line {style}", (f"M{' '.join(points[a:b])}h0" for a, b in _stretches(x, y, gap)), label)
 
-    def dots(self, x: Array, y: Array, style: str, label: str = "") -> None:
-        self._path(f"dots {style}", [f"M{point}h0" for point in dict.fromkeys(self._points(x, y))], label)
+    def dots(self, x: Any, y: Any, style: str, label: str = "") -> None:
+        self._path(f"dots {style}", (f"M{point}h0" for point in dict.fromkeys(self._points(x, y))), label)
 
-    def band(self, x: Array, lower: Array, upper: Array, gap: float, label: str = "") -> None:
-        above, below = self._points(x, upper), self._points(x, lower)
-        self._path("band", [f"M{' '.join(above[a:b] + below[a:b][::-1])}z" for a, b in _stretches(x, gap)], label)
+    def band(self, x: Array, low: Any, high: Array, label: str, gap: float = math.inf, style: str = "band") -> None:
+        above, below = self._points(x, high), self._points(x, low)
+        self._path(style, (f"M{' '.join(above[a:b] + below[a:b][::-1])}z" for a, b in _stretches(x, high, gap)), label)
 
-    def svg(self, rows: Sequence[str] = ()) -> str:
-        """`rows` name the values 0, 1, 2 and so on of the vertical axis, in place of numbers."""
-        left, right, bottom = self._left, self._width - _RIGHT, self._height - _BOTTOM
-        grid, labels = [], []
-        for value, text in self._x.ticks(5 if self._width < WIDE else 12):
-            at = float(self._across(np.array(value)))
+    def boxes(self, left: Any, right: Any, bottom: Any, top: Any, style: str, label: str = "") -> None:
+        corners = [self._points(x, y) for x, y in ((left, bottom), (left, top), (right, top), (right, bottom))]
+        self._path(f"area {style}", (f"M{' '.join(box)}z" for box in zip(*corners, strict=True)), label)
+
+    def rule(self, x: float | None = None, y: float | None = None, label: str = "") -> None:
+        """A line across the chart, if the value is on it."""
+        across, down = ([at, at] if at is not None else [a.low, a.high] for at, a in ((x, self.x), (y, self.y)))
+        if self.x.low <= across[0] <= self.x.high and self.y.low <= down[0] <= self.y.high:
+            self.line(np.array(across), np.array(down), "rule", label)
+
+    def _legend_lines(self) -> list[str]:
+        """Beside the title, and then below it."""
+        lines, room = [""], self._width - self._left - _LETTER * len(self.title)
+        for label, style in self._legend.items():
+            if (room := room - _LETTER * (len(label) + 3)) < 0:
+                lines, room = [*lines, ""], self._width - self._left - _LETTER * (len(label) + 3)
+            lines[-1] += f'<tspan class="key {style}">\u00a0\u00a0\u2022</tspan> {escape(label)}'
+        return lines
+
+    def svg(self, place: str = "") -> str:
+        left, right, bottom = self._left, self._width - _RIGHT, self.height - _BOTTOM
+        grid, labels = [], [_text(right, 16 * (k + 1), line, "end") for k, line in enumerate(self._legend_lines())]
+        for value, text in self.x.ticks(5 if self._width < WIDE else 12):
+            at = float(self._across(value))
             grid.append(f"M{at:.1f} {_TOP}V{bottom}")
             labels.append(_text(at, bottom + 15, text, "middle"))
-        for value, text in enumerate(rows) if rows else self._y.ticks(6):
-            at = float(self._down(np.array(value)))
+        for value, text in self.y.ticks(6):
+            at = float(self._down(value))
             grid.append(f"M{left} {at:.0f}H{right}")
-            labels.append(_text(left - 6, at + 4, text, "end"))
+            labels.append(_text(left - 6, at + 4, escape(text), "end"))
         return (
-            f'<svg class="{"wide" if self._width == WIDE else "narrow"}" viewBox="0 0 {self._width} {self._height}" '
-            f'role="img" aria-label="{escape(self._title)}"><path class="grid" d="{"".join(grid)}"/>'
+            f'<svg class="{"wide" if self._width == WIDE else "narrow"}" viewBox="0 0 {self._width} {self.height}" '
+            f'role="img" aria-label="{escape(self.title)}"{place}><path class="grid" d="{"".join(grid)}"/>'
             f'{"".join(self._marks)}<path class="frame" d="M{left} {_TOP}V{bottom}H{right}"/>{"".join(labels)}'
-            f'<text class="title" x="{left}" y="16">{escape(self._title)}</text>'
-            f'<text x="{right}" y="16" text-anchor="end">{"".join(self._legend)}</text>'
-            f"{_text((left + right) / 2, self._height - 6, self._x.label, 'middle')}"
-            f'<g transform="rotate(-90)">{_text(-(_TOP + bottom) / 2, 13, self._y.label, "middle")}</g></svg>'
+            f'<text class="title" x="{left}" y="16">{escape(self.title)}</text>'
+            f"{_text((left + right) / 2, self.height - 6, escape(self.x.label), 'middle')}"
+            f'<g transform="rotate(-90)">{_text(-(_TOP + bottom) / 2, 13, escape(self.y.label), "middle")}</g></svg>'
         )
 
 
-def rows_chart(title: str, x: Axis, rows: dict[str, Array]) -> str:
-    """A named row of dots for each entry."""
-    y = Axis(-0.6, len(rows) - 0.4, "")
-    left = min(max(16 + 7 * max(map(len, rows)), 68), 320)
-    chart = Chart(title, x, y, WIDE, _TOP + _BOTTOM + _ROW * len(rows), left)
-    for row, (name, values) in enumerate(reversed(rows.items())):
-        chart.dots(values, np.full(len(values), row), "large refused" if name.endswith("rejected") else "large")
-    return chart.svg(list(reversed(rows)))
+def rows_chart(title: str, x: Axis, names: Sequence[str]) -> Chart:
+    """With a named row for each of the values 0, 1, 2 and so on, from the top."""
+    left = min(max(16 + _LETTER * max(map(len, names), default=0), 68), 320)
+    y = Axis(len(names) - 0.4, -0.6, "", names=tuple(names))
+    return Chart(title, x, y, WIDE, _TOP + _BOTTOM + _ROW * len(names), left)
 
 
-def _text(x: float, y: float, text: str, anchor: str) -> str:
-    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}">{escape(text)}</text>'
+def to_svg(charts: Iterable[Chart]) -> str:
+    """A file of wide charts, one below another."""
+    parts, top = [], 0
+    for chart in charts:
+        parts.append(chart.svg(f' y="{top}" height="{chart.height}"'))
+        top += chart.height
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDE}" height="{top}" font-family="Roboto, sans-serif">'
+        f'<style>{STYLE_SHEET.read_text()}</style><rect width="100%" height="100%" fill="#fff"/>{"".join(parts)}</svg>'
+    )
 
 
-def _stretches(x: Array, gap: float) -> list[tuple[int, int]]:
-    breaks = (np.flatnonzero(np.diff(x) > gap) + 1).tolist()
+def to_png(charts: Iterable[Chart], width: int = WIDE) -> bytes:
+    """In a font that comes with the package, since a server may have none."""
+    from font_roboto import font_files
+    from resvg_py import svg_to_bytes
+
+    fonts = [font_files["Roboto"], font_files["RobotoBold"]]
+    return svg_to_bytes(to_svg(charts), width=width, font_files=fonts, skip_system_fonts=True)
+
+
+def _text(x: float, y: float, markup: str, anchor: str) -> str:
+    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}">{markup}</text>'
+
+
+def _stretches(x: Array, y: Array, gap: float) -> list[tuple[int, int]]:
+    breaks = (np.flatnonzero((np.diff(x) > gap) | np.isnan(y[1:]) | np.isnan(y[:-1])) + 1).tolist()
     return list(zip([0, *breaks], [*breaks, len(x)], strict=True)) if len(x) else []

@@ -1,26 +1,21 @@
 """Several estimators' runs, as a table and a figure."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from flightsw.core.task import NANOSECONDS
-from flightsw.records import Array
 from ground.data.errors import counted
-from ground.data.units import angle_unit, format_angle, format_time
-from ground.report.plots import new_figure, plain
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ground.data.series import Series, means
+from ground.data.units import format_angle, format_time
+from ground.report.axes import log_axis, time_axis
+from ground.report.chart import WIDE, Chart, colour
 
 Summary = dict[str, Any]
 
 _BINS = 128
 _ANGLE_PANELS = {"error": "RMS error", "pointing": "RMS pointing", "difference": "RMS difference"}
 _RATIO_PANELS = {"nees": "NEES per state", "innovations": "innovation ratio"}
-# Estimators often agree exactly, and one line must not hide another.
-_DASHES = ("-", (0, (5, 2)), (0, (6, 1, 1, 1)), (0, (1, 1)), (0, (9, 2)), (0, (2, 3)), (0, (3, 1, 1, 1, 1, 1)))
 
 
 def main_error(errors: Mapping[str, Any]) -> Any:
@@ -28,68 +23,28 @@ def main_error(errors: Mapping[str, Any]) -> Any:
     return errors.get("attitude", errors.get("angle"))
 
 
-class Means:
-    """The means of a series in up to `_BINS` equal spans of time, however long it grows."""
-
-    def __init__(self) -> None:
-        self._width_ns = 1
-        self._bins = np.zeros(0, np.int64)
-        self._sums = np.zeros((3, 0))
-
-    def add(self, time_ns: Array, values: Array) -> None:
-        finite = np.isfinite(values)
-        if not finite.any():
-            return
-        time_ns = time_ns[finite].astype(np.int64)
-        bins = np.append(self._bins, time_ns // self._width_ns)
-        sums = np.hstack([self._sums, [np.ones(len(time_ns)), time_ns / NANOSECONDS, values[finite]]])
-        doublings = (int(np.ptp(bins)) // (_BINS - 1)).bit_length()
-        self._width_ns <<= doublings
-        self._bins, places = np.unique(bins >> doublings, return_inverse=True)
-        self._sums = np.array([np.bincount(places, row) for row in sums])
-
-    def series(self) -> tuple[Array, Array]:
-        """Each span's mean time, in seconds, and mean value."""
-        counts, times, values = self._sums
-        return times / counts, values / counts
-
-
-def new_curves() -> dict[str, Means]:
+def new_curves() -> dict[str, Series]:
     """A run's series, by panel. Angles go in squared."""
-    return {name: Means() for name in (*_ANGLE_PANELS, *_RATIO_PANELS)}
+    return {name: Series(_BINS, means) for name in (*_ANGLE_PANELS, *_RATIO_PANELS)}
 
 
-def comparison_figure(summary: Summary, curves: Mapping[str, Mapping[str, Means]]) -> "Figure":
-    series = {name: {panel: means.series() for panel, means in run.items()} for name, run in curves.items()}
-    shown = [panel for panel in new_curves() if any(np.any(run[panel][1] > 0) for run in series.values())]
-    figure, panels = new_figure(max(len(shown), 1), height=2.1, sharex=True)
-    for panel, axes in zip(shown, panels, strict=False):
-        unit, power, label = 1.0, 1.0, _RATIO_PANELS.get(panel)
-        if label:
-            axes.axhline(1.0, color="black", linewidth=0.6)
-        else:
-            squares = np.concatenate([run[panel][1] for run in series.values()])
-            (unit, unit_name), power = angle_unit(float(np.sqrt(np.median(squares)))), 0.5
-            against = f"\nfrom {summary['baseline']}" if panel == "difference" else ""
-            label = f"{_ANGLE_PANELS[panel]}{against} ({unit_name})"
-        for k, (name, run) in enumerate(series.items()):
-            status = summary["estimators"][name]["status"]
-            legend = name if status == "complete" else f"{name} ({status})"
-            axes.plot(run[panel][0], run[panel][1] ** power / unit, linestyle=_DASHES[k % len(_DASHES)], label=legend)
-        axes.set_yscale("log", nonpositive="mask")
-        lowest, highest = np.log10(axes.get_ylim())
-        axes.set_ylim(10 ** np.floor(lowest), 10 ** np.ceil(highest))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.tick_params(axis="y", which="minor", labelleft=False)
-        axes.set_ylabel(label)
-        if axes.get_xlim()[0] < summary["scored_from"] < axes.get_xlim()[1] and summary["scored_from"]:
-            axes.axvline(summary["scored_from"], color="grey", linewidth=0.6)
-    figure.align_ylabels()
-    panels[-1].set_xlabel("time (s)")
-    if shown:
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
-    figure.suptitle(plain(summary["scenario"]) + ("" if shown else ": nothing to plot"))
-    return figure
+def comparison_charts(summary: Summary, curves: Mapping[str, Mapping[str, Series]]) -> list[Chart]:
+    charts = []
+    for panel, label in (_ANGLE_PANELS | _RATIO_PANELS).items():
+        series = {name: run[panel].series() for name, run in curves.items()}
+        times, values = np.hstack([*series.values()])
+        if not np.any(values > 0):
+            continue
+        power, unit = (0.5, "rad") if panel in _ANGLE_PANELS else (1.0, "")
+        title = f"{summary['scenario']}: {label}" + (f" from {summary['baseline']}" if panel == "difference" else "")
+        chart = Chart(title, time_axis(times.min(), times.max()), log_axis(values**power, label, unit), WIDE, 240)
+        chart.rule(x=summary["scored_from"] or np.nan)
+        chart.rule(y=np.nan if unit else 1.0)
+        for k, (name, (times, values)) in enumerate(series.items()):
+            legend = f"{name} ({summary['estimators'][name]['status']})".removesuffix(" (complete)")
+            chart.line(times, values**power, f"compared {colour(k)}", legend)
+        charts.append(chart)
+    return charts or [Chart(f"{summary['scenario']}: nothing to plot", time_axis(0, 1), time_axis(0, 1), WIDE)]
 
 
 def _innovation_ratio(run: Summary) -> str | None:

@@ -11,23 +11,17 @@ from flightsw.records import Array
 from flightsw.services.three_axis import ATTITUDE_ERRORS
 from ground.analysis.scoring import code_name
 from ground.data.flown_frames import FlownFrames
+from ground.data.series import Series, greatest
 from ground.data.tables import length, stack
-from ground.report.plots import Decimator
-
-_BINS = 400
-
-
-def _thinned() -> Decimator:
-    return Decimator(_BINS)
 
 
 @dataclass(frozen=True)
 class Trace:
     """Values over time, the sigma that the filter gave them, and any that it refused."""
 
-    values: Decimator = field(default_factory=_thinned)
-    sigma: Decimator = field(default_factory=_thinned)
-    refused: Decimator = field(default_factory=_thinned)
+    values: Series = field(default_factory=Series)
+    sigma: Series = field(default_factory=lambda: Series(keep=greatest))
+    refused: Series = field(default_factory=Series)
 
 
 class History:
@@ -38,7 +32,7 @@ class History:
         self.states: defaultdict[str, Trace] = defaultdict(Trace)
         self.with_truth: set[str] = set()
         self.innovations: defaultdict[str, list[Trace]] = defaultdict(lambda: [Trace() for _ in range(3)])
-        self.marks: defaultdict[str, Decimator] = defaultdict(_thinned)
+        self.marks: defaultdict[str, Series] = defaultdict(Series)
         self.first, self.last = np.inf, -np.inf
 
     def add(self, batch: FlownFrames) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from ground.data.flown_frames import FlownFrames
 from ground.data.units import format_time
 from ground.report.axes import log_axis
-from ground.report.chart import rows_chart
-from ground.report.figures import Figures
+from ground.report.chart import STYLE_SHEET, Chart
+from ground.report.figures import Figures, dotted_rows
 from ground.report.history import History
 from ground.report.text import Summary, headline, summary_lines
 from ground.scenario import Scenario
@@ -32,7 +32,10 @@ class Report:
         self._history.add(batch)
 
     def html(self, summary: Summary) -> str:
-        title, style = escape(headline(summary)), Path(__file__).with_name("style.css").read_text()
+        title, style = (
+            escape(headline(summary)),
+            Path(__file__).with_name("style.css").read_text() + STYLE_SHEET.read_text(),
+        )
         return (
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -75,14 +78,14 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[str]], style: str = "") 
     return f'<table class="{style}">{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
 
 
-def _section(title: str, about: str, charts: list[str]) -> Iterator[str]:
+def _section(title: str, about: str, charts: list[Chart]) -> Iterator[str]:
     if charts:
         yield f'<h2>{title}</h2>{_paragraph(about, "aside")}<div class="charts">'
-        yield from charts
+        yield from (chart.svg() for chart in charts)
         yield "</div>"
 
 
-def _events(summary: Summary, time_line: list[str]) -> Iterator[str]:
+def _events(summary: Summary, time_line: list[Chart]) -> Iterator[str]:
     about = "The flight computer throttles a burst of events, so the counts at the top may be higher."
     yield from _section("Time line", about, time_line)
     if not time_line:
@@ -123,5 +126,5 @@ def _timing(summary: Summary, period: float) -> Iterator[str]:
     values = np.array(list(times.values()))
     x = log_axis(np.concatenate([values / 2, values * 2]), "time", "s", decades=15)
     yield from _section(
-        "Frame timing", "Measured on the host of the flight computer.", [rows_chart("Time for one frame", x, rows)]
+        "Frame timing", "Measured on the host of the flight computer.", [dotted_rows("Time for one frame", x, rows)]
     )

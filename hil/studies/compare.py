@@ -12,8 +12,9 @@ from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import FlownFrames, Observer
 from ground.data.moments import Moments
 from ground.data.readings import Plant, Source
+from ground.data.series import Series
 from ground.data.tables import QUATERNION, Table, join, length, select
-from ground.report.comparison import Means, main_error, new_curves
+from ground.report.comparison import main_error, new_curves
 from ground.scenario import Scenario, vary
 from ground.telemetry.estimates import state_errors
 from hil.flying.runner import Route, RunFailed, fly
@@ -24,7 +25,7 @@ class Comparison:
     """`summary["estimators"]` has each run's own summary, by name, and `curves` what to plot of it."""
 
     summary: dict[str, Any]
-    curves: dict[str, dict[str, Means]]
+    curves: dict[str, dict[str, Series]]
 
     @property
     def failed(self) -> list[str]:
@@ -43,13 +44,13 @@ class _Watcher:
     def add(self, batch: FlownFrames) -> None:
         errors, seen = batch.errors, batch.packets["innovation"]
         if (error := main_error(errors)) is not None:
-            self.curves["error"].add(errors["time_ns"], error**2)
+            self.curves["error"].add(errors["time_ns"] / NANOSECONDS, error**2)
         if "nees" in errors:
-            self.curves["nees"].add(errors["time_ns"], errors["nees"] / errors["nees_states"])
+            self.curves["nees"].add(errors["time_ns"] / NANOSECONDS, errors["nees"] / errors["nees_states"])
         if "angle" in batch.truth:
-            self.curves["pointing"].add(batch.truth["time_ns"], batch.truth["angle"] ** 2)
+            self.curves["pointing"].add(batch.truth["time_ns"] / NANOSECONDS, batch.truth["angle"] ** 2)
         tested = seen[(seen["outcome"] == Outcome.USED) & (seen["freedom"] > 0)]
-        self.curves["innovations"].add(tested["time_ns"], tested["ratio"])
+        self.curves["innovations"].add(tested["time_ns"] / NANOSECONDS, tested["ratio"])
         if not self._simulated and length(batch.estimates):
             wanted = ("time_ns", "angle", *QUATERNION)
             self._set_against_baseline({name: batch.estimates[name] for name in wanted if name in batch.estimates})
@@ -64,7 +65,7 @@ class _Watcher:
         if shared.any():
             differences = state_errors(select(estimates, shared), select(self._baseline, rows[shared]))
             if (difference := main_error(differences)) is not None:
-                self.curves["difference"].add(differences["time_ns"], difference**2)
+                self.curves["difference"].add(differences["time_ns"] / NANOSECONDS, difference**2)
                 self.difference.add(difference[differences["time_ns"] >= self._start_ns])
 
 
@@ -77,7 +78,7 @@ def compare(
     """The main estimator goes first. One that is refused or fails has a `status` and a `failure` that say so."""
     summary: dict[str, Any] = {"scenario": scenario.name, "seed": scenario.seed, "scored_from": scenario.score.start}
     runs: dict[str, dict[str, Any]] = {}
-    curves: dict[str, dict[str, Means]] = {}
+    curves: dict[str, dict[str, Series]] = {}
     baseline: Table | None = None
     for name in dict.fromkeys([scenario.flight.estimator, *scenario.estimators]):
         watcher = _Watcher(scenario, simulated, baseline)

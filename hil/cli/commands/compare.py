@@ -25,8 +25,8 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     from ground.data.readings import Plant, Source
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
-    from ground.report.comparison import comparison_figure, describe_comparison
-    from ground.report.plots import to_png
+    from ground.report.chart import to_png
+    from ground.report.comparison import comparison_charts, describe_comparison
     from hil.cli.progress import Progress
     from hil.flying.runner import make_world
     from hil.studies.compare import compare
@@ -47,7 +47,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     if folder:
         folder.write_summary(comparison.summary)
         folder.write("scenario.toml", scenario.toml())
-        folder.write(_PLOT, to_png(comparison_figure(comparison.summary, comparison.curves)))
+        folder.write(_PLOT, to_png(comparison_charts(comparison.summary, comparison.curves)))
     output.show(comparison.summary, describe_comparison)
     if failed := comparison.failed:
         raise RunError(f"{', '.join(failed)} did not finish")

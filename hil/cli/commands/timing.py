@@ -30,14 +30,14 @@ def command(
     """Measure each task's time and the schedule's load, in a simulation or on logs."""
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
-    from ground.report.plots import to_svg
+    from ground.report.chart import to_svg
     from hil.cli.progress import Progress
     from hil.flying.runner import make_world
     from hil.recording.outputs import keep_inputs
     from hil.studies.timing.baseline import read_baseline
     from hil.studies.timing.describe import describe
     from hil.studies.timing.measure import measure, measure_against
-    from hil.studies.timing.plot import histogram_figure, schedule_figure
+    from hil.studies.timing.plot import histogram_charts, schedule_charts
 
     if not math.isfinite(tolerance):
         raise click.UsageError(f"--tolerance must be a finite number, not {tolerance}")
@@ -62,8 +62,8 @@ def command(
     if folder:
         folder.write_summary(summary)
         folder.write("scenario.toml", scenario.toml())
-        folder.write(_HISTOGRAM, to_svg(histogram_figure(summary, centres, counts)))
-        folder.write(_SCHEDULE, to_svg(schedule_figure(summary)))
+        folder.write(_HISTOGRAM, to_svg(histogram_charts(summary, centres, counts)))
+        folder.write(_SCHEDULE, to_svg(schedule_charts(summary)))
     output.show(summary, lambda summary: describe(summary, centres, counts[""]))
     if earlier and summary["baseline"]["regressions"]:
         slower = dict.fromkeys(

@@ -9,13 +9,13 @@ import tomli_w
 
 from flightsw.core.computer import FlightComputer
 from ground.data.errors import RunError
-from ground.report.plots import to_svg
+from ground.report.chart import to_svg
 from ground.scenario import Scenario
 from ground.scenario.dispersions import undrawn
 from hil.recording.outputs import OutputFolder
 from hil.studies.campaign.journal import Journal
 from hil.studies.campaign.plan import Job, Plan
-from hil.studies.campaign.plot import campaign_figure
+from hil.studies.campaign.plot import campaign_charts
 from hil.studies.campaign.results import Results
 from hil.studies.campaign.run import Outcome
 
@@ -64,5 +64,5 @@ def begin_results(folder: OutputFolder, scenario: Scenario) -> None:
 
 def write_results(folder: OutputFolder, results: Results) -> None:
     folder.write(TABLE, results.table())
-    folder.write(FIGURE, to_svg(campaign_figure(results.summary, results.histories)))
+    folder.write(FIGURE, to_svg(campaign_charts(results.summary, results.histories)))
     folder.write_summary(results.summary)

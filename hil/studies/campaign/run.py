@@ -19,7 +19,7 @@ _LOADING = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
-    """`errors`, `nees` and the kinds of `events` are from its summary. `trace` is a `Trace`'s shift and rows."""
+    """`errors`, `nees` and the kinds of `events` are from its summary. `trace` is from a `Trace`."""
 
     point: int
     seed: int
@@ -28,7 +28,7 @@ class Outcome:
     errors: dict[str, dict[str, float | None]] = field(default_factory=dict)
     nees: float | None = None
     events: tuple[str, ...] = ()
-    trace: tuple[int, bytes] = (0, b"")
+    trace: bytes = b""
 
 
 @functools.lru_cache(maxsize=8)
@@ -55,7 +55,7 @@ def fly_job(job: Job) -> Outcome:
         return replace(outcome, failure="there is no estimate: the readings never fixed one")
     errors = summary["errors"] | ({"pointing": summary["pointing"]} if summary.get("pointing") else {})
     nees, events = summary.get("nees", {}).get("mean"), tuple(summary["event_counts"])
-    return replace(outcome, errors=errors, nees=nees, events=events, trace=(trace.shift, trace.rows.tobytes()))
+    return replace(outcome, errors=errors, nees=nees, events=events, trace=trace.tobytes())
 
 
 def lost(job: Job) -> Outcome:

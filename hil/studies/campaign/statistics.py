@@ -38,11 +38,11 @@ def nees_bounds(freedom: Any, runs: Any) -> Array:
 
 
 def history(outcomes: Sequence[Outcome]) -> History:
-    t, rows = line_up([(0, b""), *(outcome.trace for outcome in outcomes)])
-    known = np.isfinite(rows["nees"])
+    t, (errors, nees, states) = line_up([outcome.trace for outcome in outcomes])
+    known = np.isfinite(nees)
     runs = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
-    freedom, total = (rows[name].sum(axis=0, dtype=float, where=known) for name in ("states", "nees"))
-    return History(t, rows["error"][1:], total / runs, nees_bounds(freedom, runs), freedom / runs)
+    freedom, total = (rows.sum(axis=0, where=known) for rows in (states, nees))
+    return History(t, errors, total / runs, nees_bounds(freedom, runs), freedom / runs)
 
 
 def measure(outcome: Outcome, name: str, which: str) -> float:

@@ -2,14 +2,13 @@
 
 import json
 
-import numpy as np
 import pytest
 from helpers import ARCSEC, flightsw, rms
 
 from ground.data.errors import InputError
 from ground.logs.reader import read_logs
 from ground.logs.source import LogSource
-from ground.report.comparison import Means, comparison_figure, describe_comparison
+from ground.report.comparison import comparison_charts, describe_comparison
 from ground.scenario import load_scenario, vary
 from hil.api import estimate, run
 from hil.flying.runner import make_world
@@ -40,8 +39,8 @@ def test_each_row_is_that_estimators_own_run():
     header, first, _ = describe_comparison(comparison.summary).splitlines()[1:]
     assert {"error", "NEES/states", "words", "frame"} <= set(header.split())
     assert f"{rows['kalman']['errors']['angle']['rms'] / ARCSEC * 1000:.3g} mas" in first
-    panels = comparison_figure(comparison.summary, comparison.curves).axes
-    assert [axes.get_ylabel() for axes in panels][:2] == ["RMS error (mas)", "RMS pointing (mas)"]
+    panels = comparison_charts(comparison.summary, comparison.curves)
+    assert [chart.y.label for chart in panels][:2] == ["RMS error (mas)", "RMS pointing (mas)"]
 
 
 def test_on_a_log_the_others_are_set_against_the_first(data):
@@ -52,7 +51,7 @@ def test_on_a_log_the_others_are_set_against_the_first(data):
     apart = rms((first["angle"] - second["angle"])[first["t"] >= 50])
     assert comparison.summary["estimators"]["kalman"]["difference"]["rms"] / apart == pytest.approx(1)
     assert "from two-stage" in describe_comparison(comparison.summary)
-    assert len(comparison_figure(comparison.summary, comparison.curves).axes) == 2
+    assert len(comparison_charts(comparison.summary, comparison.curves)) == 2
 
 
 def test_a_failure_hides_no_other_estimator(tmp_path):
@@ -69,16 +68,3 @@ def test_a_failure_hides_no_other_estimator(tmp_path):
 def test_a_fault_in_the_input_is_not_blamed_on_the_estimators():
     with pytest.raises(InputError, match="has no \\[truth\\]"):
         compare(load_scenario("lst", {"truth": False}), make_world, simulated=True)
-
-
-def test_means_stay_few_and_do_not_depend_on_the_batches():
-    time_ns = 10**15 + 10**8 * np.arange(50_000)
-    values = np.where(np.arange(50_000) % 7 == 0, np.nan, 3.0 + 2e-9 * time_ns)
-    whole, pieces = Means(), Means()
-    whole.add(time_ns, values)
-    for at in range(0, 50_000, 999):
-        pieces.add(time_ns[at : at + 999], values[at : at + 999])
-    times, means = pieces.series()
-    assert 60 <= len(times) <= 130
-    np.testing.assert_allclose(means, 3.0 + 2.0 * times, rtol=1e-12)
-    np.testing.assert_allclose(whole.series(), (times, means), rtol=1e-12)

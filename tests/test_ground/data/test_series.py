@@ -1,32 +1,15 @@
-import io
-from xml.etree import ElementTree
-
 import numpy as np
-from matplotlib.image import imread
 
-from ground.report.plots import Decimator, new_figure, plain, to_png, to_svg
-
-
-def test_figures_are_the_same_bytes_every_time_and_text_stays_text():
-    def draw():
-        figure, (axes,) = new_figure()
-        axes.plot([0, 1], [1, 2])
-        axes.set_title(plain(r"<b>$\x$"))
-        return figure
-
-    svg = to_svg(draw())
-    assert svg == to_svg(draw())
-    assert r"<b>$\x$" in "".join(ElementTree.fromstring(svg).itertext())
-    assert imread(io.BytesIO(to_png(draw(), dpi=20))).shape[1] == 180
+from ground.data.series import Series, means
 
 
-def test_the_decimator_keeps_the_extremes_of_every_bin_however_it_is_fed():
+def test_a_series_keeps_the_extremes_of_every_bin_however_it_is_fed():
     x, y = np.arange(100_000) * 0.37, np.random.default_rng(0).standard_cauchy(100_000)
-    whole, pieces = Decimator(100), Decimator(100)
+    whole, pieces = Series(100), Series(100)
     whole.add(x, y)
     for start in range(0, len(x), 777):
         pieces.add(x[start : start + 777], y[start : start + 777])
-        assert len(pieces._x) <= 800
+        assert pieces._points.shape[1] <= 800
     kept_x, kept_y = pieces.series()
     np.testing.assert_array_equal((kept_x, kept_y), whole.series())
     assert len(kept_x) <= 204
@@ -37,6 +20,19 @@ def test_the_decimator_keeps_the_extremes_of_every_bin_however_it_is_fed():
 
 
 def test_a_short_series_is_kept_whole_but_for_what_is_not_finite():
-    series = Decimator()
+    series = Series()
     series.add(np.array([2.0, 1, 3, 4]), np.array([5, 6, np.nan, np.inf]))
     np.testing.assert_array_equal(series.series(), [[1, 2], [6, 5]])
+
+
+def test_means_stay_few_and_do_not_depend_on_the_batches():
+    time_ns = 10**15 + 10**8 * np.arange(50_000)
+    values = np.where(np.arange(50_000) % 7 == 0, np.nan, 3.0 + 2e-9 * time_ns)
+    whole, pieces = Series(128, means), Series(128, means)
+    whole.add(time_ns / 1e9, values)
+    for at in range(0, 50_000, 999):
+        pieces.add(time_ns[at : at + 999] / 1e9, values[at : at + 999])
+    times, averages = pieces.series()
+    assert 60 <= len(times) <= 130
+    np.testing.assert_allclose(averages, 3.0 + 2.0 * times, rtol=1e-12)
+    np.testing.assert_allclose(whole.series(), (times, averages), rtol=1e-12)

@@ -1,0 +1,77 @@
+"""A series of any length in fixed memory."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from flightsw.records import Array
+
+Rule: TypeAlias = Callable[[Array, Array], Array]
+"""Given points as columns (x, y, ...) in order of x, and the place at which each bin starts: the points to keep."""
+
+
+def firsts(points: Array, starts: Array) -> Array:
+    return points[:, starts]
+
+
+def greatest(points: Array, starts: Array) -> Array:
+    return points[:, _places_of(np.maximum, points[1], starts)]
+
+
+def extremes(points: Array, starts: Array) -> Array:
+    """The least and the greatest in each bin, and the ends of the series."""
+    places = [_places_of(extreme, points[1], starts) for extreme in (np.minimum, np.maximum)]
+    return points[:, np.unique(np.concatenate([[0, points.shape[1] - 1], *places]))]
+
+
+def means(points: Array, starts: Array) -> Array:
+    """Of x and y, by the weights in the third row."""
+    weights = np.add.reduceat(points[2], starts)
+    return np.vstack([np.add.reduceat(points[:2] * points[2], starts, axis=1) / weights, weights])
+
+
+def _places_of(extreme: np.ufunc, y: Array, starts: Array) -> Array:
+    places = np.flatnonzero(y == np.repeat(extreme.reduceat(y, starts), np.diff(starts, append=len(y))))
+    return places[np.searchsorted(places, starts)]
+
+
+class Series:
+    """What a rule keeps of each of up to `bins` steps of x. Points whose x or y is not finite are left out.
+
+    For the rules that pick out peaks, a series of up to twice `bins` points is kept whole.
+    """
+
+    def __init__(self, bins: int = 400, keep: Rule = extremes) -> None:
+        self._bins, self._keep = bins, keep
+        self._points = np.zeros((2, 0))
+        self.step = 0.0
+        """The width of a bin; 0 while every point is kept."""
+
+    def add(self, x: Array, y: Array, *others: Array) -> None:
+        new = np.array([x, y, *([np.ones(len(x))] if self._keep is means else others)], float)
+        new = new[:, np.isfinite(x) & np.isfinite(y)]
+        self._points = np.hstack([self._points, new]) if self._points.size else new
+        if self._points.shape[1] > 8 * self._bins:
+            self._thin()
+
+    def points(self) -> Array:
+        """Rows of x, ascending, then y and the others."""
+        if self.step or self._points.shape[1] > (2 * self._bins if self._keep in (extremes, greatest) else 1):
+            self._thin()
+        return self._sorted()
+
+    def series(self) -> tuple[Array, Array]:
+        x, y, *_ = self.points()
+        return x, y
+
+    def _sorted(self) -> Array:
+        return self._points[:, np.argsort(self._points[0], kind="stable")]
+
+    def _thin(self) -> None:
+        points = self._sorted()
+        # Steps are powers of two and never shrink, so each bin is a union of earlier ones.
+        span = float(points[0, -1] - points[0, 0])
+        self.step = max(self.step, 2.0 ** math.ceil(math.log2(span / self._bins or 1e-100)))
+        self._points = self._keep(points, np.flatnonzero(np.diff(np.floor(points[0] / self.step), prepend=-np.inf)))
