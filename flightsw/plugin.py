@@ -10,6 +10,7 @@ from flightsw.core.bus import first_fresh, publish, report_reading, seconds, sen
 from flightsw.core.task import NoOptions, Stage
 from flightsw.core.user_task import Step, UserTask, declare
 from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, GYRO, STAR_MAPPER, VECTOR
+from flightsw.devices.single_axis import COMMAND as _COMMAND
 from flightsw.jit import kernel, shape
 from flightsw.kernels.linalg import all_finite, store
 from flightsw.kernels.quaternion import rotate
@@ -19,7 +20,6 @@ from flightsw.kernels.vector import Vector
 from flightsw.models.single_axis import POINTING, POINTING_FIELDS, share_pointing
 from flightsw.protocol.codes import Outcome, Reason
 from flightsw.protocol.definition import Field
-from flightsw.protocol.packets import ACTUATOR as _COMMAND
 from flightsw.records import Layout, Record, record
 from flightsw.services.handover import restart_estimator
 from flightsw.services.three_axis import (

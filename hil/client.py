@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import VectorSensor
 from flightsw.records import Array
 from ground.data.errors import InputError, RunError, unknown
-from ground.data.readings import Channel, value_columns
+from ground.data.readings import Channel
 from ground.scenario import Scenario
 from ground.telemetry.framer import Framer
 from ground.telemetry.packets import decode, index_packets, packet_rows, read_only_bytes
@@ -69,9 +68,9 @@ class Client:
         sensors = self._scenario.sensors
         if sensor not in sensors:
             raise unknown("sensor", sensor, sensors)
-        if reference is not None and not isinstance(sensors[sensor], VectorSensor):
+        if reference is not None and not sensors[sensor].paired_packet:
             raise InputError(f"{sensor} is not a vector sensor, so it takes no reference")
-        values = _row(value, len(value_columns(sensor, sensors[sensor])), f"a reading of {sensor}")
+        values = _row(value, sensors[sensor].value_count, f"a reading of {sensor}")
         references = None if reference is None else _row(reference, 3, f"the reference of {sensor}")
         channel = Channel(np.array([self._time_ns(t)]), values, references)
         self._framer.add_readings({sensor: channel})

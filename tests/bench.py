@@ -5,6 +5,7 @@ from helpers import EXAMPLES
 from scipy.spatial.transform import Rotation
 
 import hil
+from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
 from flightsw.protocol import packets
 from ground import load_scenario
 from ground.telemetry.packets import encode, split_packets
@@ -29,9 +30,9 @@ def attitude(t):
 def readings(t):
     """Noise-free (packet, fields) for one second."""
     return [
-        (packets.GYRO, {"sensor": GYRO, "rate": RATE}),
-        (packets.ATTITUDE, {"sensor": TRACKER, "q": attitude(t).as_quat()}),
-        (packets.VECTOR, {"sensor": SUN_SENSOR, "value": attitude(t).inv().apply(SUN)}),
+        (Gyro.packet, {"sensor": GYRO, "rate": RATE}),
+        (AttitudeSensor.packet, {"sensor": TRACKER, "q": attitude(t).as_quat()}),
+        (VectorSensor.packet, {"sensor": SUN_SENSOR, "value": attitude(t).inv().apply(SUN)}),
     ]
 
 

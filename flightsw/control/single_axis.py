@@ -8,15 +8,15 @@ from flightsw.checks import not_negative, positive, within
 from flightsw.core.bus import seconds, send
 from flightsw.core.task import Recipe, Stage, Task, Vehicle
 from flightsw.devices import Actuator
+from flightsw.devices.single_axis import COMMAND
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import clamp, fill
 from flightsw.kernels.status import OK
 from flightsw.models.single_axis import POINTING, add_command
-from flightsw.protocol.packets import ACTUATOR
 from flightsw.records import Record, filled, record
 
 MAX_LEAD = 32
-_ACTUATOR_APID = ACTUATOR.apid
+_ACTUATOR_APID = COMMAND.apid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ class Options:
         within(self, "lead", 0, MAX_LEAD)
 
 
-STATE = record(frame="i8", sent=("f8", MAX_LEAD), motion=("f8", 2), out=ACTUATOR.layout)
+STATE = record(frame="i8", sent=("f8", MAX_LEAD), motion=("f8", 2), out=COMMAND.layout)
 """`sent` has the commands of the last frames, by frame number."""
 
 

@@ -1,7 +1,6 @@
 """The arena's contents at boot, and the wiring that goes with them."""
 
 import binascii
-import math
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from flightsw.core.bus import ENABLED, NO_TASK
 from flightsw.core.executive import WIRING
 from flightsw.core.load import Load
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import AngleSensor, Gyro, MountedSensor, Sensor, VectorSensor
+from flightsw.devices import Gyro
 from flightsw.protocol import packets
 from flightsw.records import Array, Record
 
@@ -41,7 +40,9 @@ def boot_image(load: Load) -> Array:
     bus.config.task_count = len(load.tasks)
     bus.config.has_gyro = bool(load.vehicle.sensors_of(Gyro))
     for entry, sensor in zip(bus.config.sensors, load.vehicle.sensors.values(), strict=False):
-        _describe_sensor(entry, sensor, load)
+        entry.kind = sensor.code
+        entry.supplier = load.index(sensor.supplier) if sensor.supplier else NO_TASK
+        sensor.describe(entry)
     for index, name in enumerate(load.tasks):
         _schedule(bus.config.schedule[index], name, load)
         bus.tasks[index].enabled = ENABLED * (load.slots[name].schedule.enabled or load.tasks[name].essential)
@@ -73,22 +74,6 @@ def _schedule(entry: Record, name: str, load: Load) -> None:
     entry.essential = load.tasks[name].essential
     entry.searches = load.tasks[name].searches
     entry.delegate = load.index(load.delegate(name))
-
-
-def _describe_sensor(entry: Record, sensor: Sensor, load: Load) -> None:
-    entry.kind = sensor.code
-    entry.supplier = NO_TASK
-    if isinstance(sensor, MountedSensor):
-        entry.mount = np.divide(sensor.mount, math.hypot(*sensor.mount))
-        entry.variance = np.square(sensor.axis_noise)
-    if isinstance(sensor, AngleSensor):
-        entry.variance = sensor.noise**2
-    if isinstance(sensor, VectorSensor):
-        entry.direction = sensor.direction
-        if isinstance(sensor.reference, str):
-            entry.supplier = load.index(sensor.reference)
-        elif sensor.reference is not None:
-            entry.reference, entry.fixed_reference = sensor.reference, 1
 
 
 def wiring_of(load: Load) -> Array:

@@ -44,8 +44,6 @@ SCHEDULED = record(
     delegate="u1",
     essential="u1",
 )
-READING = record(time_ns="i8", value=("f8", 4), reference=("f8", 3), kind="u1", sensor="u1", referenced="u1")
-"""`value` is a gyro's rate in body axes, a vector, a quaternion, (slit, star), or one number."""
 SOLUTION = record(time_ns="i8", q=("f8", 4), rate=("f8", 3), bias=("f8", 3), covariance=("f8", 6), valid="u1")
 """The active estimator's state at its last reading; `covariance` is the attitude's, packed."""
 GYRO_TRACK = record(
@@ -59,9 +57,18 @@ def uplink_bytes(readings_per_frame: int) -> int:
     return _UPLINK_BYTES_PER_READING * max(readings_per_frame, 16)
 
 
-def bus_layout(sensors: int, readings_per_frame: int, downlink_bytes: int) -> Layout:
+def sensor_room(sensors: int) -> int:
     # Rounding the sizes up lets most scenarios share one layout, and so one set of compiled tasks.
-    sensor_room = round_up(max(sensors, 1), 8)
+    return round_up(max(sensors, 1), 8)
+
+
+def reading_layout(widest: int) -> Layout:
+    """`value` has a device's values, and then zeros. A gyro's are in body axes."""
+    width = round_up(max(widest, 1), 4)
+    return record(time_ns="i8", value=("f8", width), reference=("f8", 3), kind="u1", sensor="u1", referenced="u1")
+
+
+def bus_layout(sensors: int, widest_reading: int, readings_per_frame: int, downlink_bytes: int) -> Layout:
     return record(
         # First, so that it and the tasks' settings, which lie just before the bus, form one table.
         config=record(
@@ -71,7 +78,7 @@ def bus_layout(sensors: int, readings_per_frame: int, downlink_bytes: int) -> La
             task_count="u1",
             has_gyro="u1",
             main="u1",
-            sensors=(SENSOR, sensor_room),
+            sensors=(SENSOR, sensor_room(sensors)),
             schedule=(SCHEDULED, MAX_TASKS),
         ),
         extent=EXTENT,
@@ -92,7 +99,7 @@ def bus_layout(sensors: int, readings_per_frame: int, downlink_bytes: int) -> La
         counts=record(accepted="i8", rejected="i8", rejected_now="i8", dropped="i8", dropped_now="i8"),
         events=record(counts=("u4", EVENT_CODES), sent=("u1", EVENT_CODES), out=EVENT.layout),
         innovation=INNOVATION.layout,
-        readings=ring(READING, 2 * readings_per_frame),
+        readings=ring(reading_layout(widest_reading), 2 * readings_per_frame),
         inbox=record(length="i4", entries=(record(apid="u2", at="u2"), 2 * readings_per_frame)),
         uplink=record(length="i8", content=("u1", uplink_bytes(readings_per_frame))),
         downlink=record(length="i8", content=("u1", downlink_bytes)),

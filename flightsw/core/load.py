@@ -12,7 +12,8 @@ from flightsw.core import registry
 from flightsw.core.arena import ArenaMap, BudgetError
 from flightsw.core.bus import MAX_TASKS, bus_layout
 from flightsw.core.task import Slot, Task, Vehicle
-from flightsw.devices import Gyro, VectorSensor
+from flightsw.devices import Gyro
+from flightsw.devices.ports import STANDARD_PACKETS
 from flightsw.protocol import packets
 from flightsw.protocol.definition import APID_MASK, Packet
 from flightsw.records import Array, Layout
@@ -35,13 +36,13 @@ class Load:
         self.slots: dict[str, Slot] = {}
         self._built: dict[str, Task] = {}
         self._depth: dict[str, int] = {}
-        suppliers = [s.reference for s in vehicle.sensors_of(VectorSensor).values() if isinstance(s.reference, str)]
+        suppliers = [sensor.supplier for sensor in vehicle.sensors.values() if sensor.supplier]
         for name in (*registry.ALWAYS_LOADED, *tasks, *suppliers, flight.estimator, *flight.standby):
             self._add(name, ())
         order = sorted(self._built, key=lambda name: (self._built[name].stage, self._depth[name], name))
         self.tasks = {name: self._built[name] for name in order}
         self._check_tasks()
-        bus = bus_layout(len(vehicle.sensors), flight.readings_per_frame, flight.downlink_bytes)
+        bus = bus_layout(len(vehicle.sensors), vehicle.widest_reading, flight.readings_per_frame, flight.downlink_bytes)
         self.arena = ArenaMap(bus, self.tasks)
         self.words = self.arena.words()
         if sum(self.words.values()) > flight.memory_words:
@@ -108,8 +109,9 @@ class Load:
     def packets(self) -> dict[int, Packet]:
         """Every packet of either direction, by APID."""
         own = (packet for task in self.tasks.values() for packet in task.packets)
+        ported = (packet for port in self.vehicle.ports.values() for packet in port[1:] if packet)
         known: dict[int, Packet] = {}
-        for packet in (*packets.COMMON, *own, *self.telemetry.values()):
+        for packet in (*packets.COMMON, *STANDARD_PACKETS, *ported, *own, *self.telemetry.values()):
             if known.setdefault(packet.apid, packet) != packet:
                 raise LoadError(f"packets {known[packet.apid].name} and {packet.name} share APID {packet.apid}")
         return dict(sorted(known.items()))

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, TypeVar
 
 from flightsw.checks import LoadError, not_negative, positive, within
 from flightsw.devices import Sensor
+from flightsw.devices.ports import Port, ports_of
 from flightsw.protocol.definition import Field, Packet
 from flightsw.records import Array, Layout, Record, filled
 
@@ -111,6 +113,14 @@ class Vehicle:
     """The scenario's epoch, in seconds since 2000-01-01T12:00 UTC."""
     model: Any = None
     """The scenario's `[model]` table, as the recipe's `model` class."""
+
+    @cached_property
+    def ports(self) -> dict[str, Port]:
+        return ports_of(self.sensors)
+
+    @property
+    def widest_reading(self) -> int:
+        return max((sensor.value_count for sensor in self.sensors.values()), default=0)
 
     def sensors_of(self, kind: type[S]) -> dict[str, S]:
         return {name: sensor for name, sensor in self.sensors.items() if isinstance(sensor, kind)}

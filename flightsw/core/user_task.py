@@ -10,9 +10,9 @@ import numpy as np
 from flightsw.checks import LoadError
 from flightsw.core.task import Stage, Task, Vehicle
 from flightsw.devices import Actuator, AngleSensor
+from flightsw.devices.single_axis import COMMAND
 from flightsw.jit import entry
 from flightsw.protocol.definition import Field, layout_of
-from flightsw.protocol.packets import ACTUATOR
 from flightsw.records import Array, Layout, Record, filled, record
 
 Step: TypeAlias = Callable[[Record, Record, Record], int]
@@ -88,7 +88,7 @@ def declare(
     own = {name: state[name] for name in state.names or ()} if state is not None else {}
     added = {"out": layout_of(fields)} if fields else {}
     if stage == Stage.CONTROL:
-        added["actuation"] = ACTUATOR.layout
+        added["actuation"] = COMMAND.layout
     _refuse_names("a setting", [field.name for field in dataclasses.fields(options)], ("type", "schedule"))
     _refuse_names("a telemetry field", [field.name for field in fields], ("t", "time_ns"))
     _refuse_names("a field of the state", list(own), list(added))

@@ -29,6 +29,21 @@ def fill(target: Array, value: float) -> None:
 
 
 @kernel
+def sum_of_squares(values: Array) -> float:
+    total = 0.0
+    for i in range(shape(values)[0]):
+        total += values[i] * values[i]
+    return total
+
+
+@kernel
+def scale_to_unit(values: Array) -> None:
+    inverse = 1.0 / math.sqrt(sum_of_squares(values))
+    for i in range(shape(values)[0]):
+        values[i] *= inverse
+
+
+@kernel
 def store_matrix(target: Array, source: Array) -> None:
     """Fill the matrix `target` from the top left corner of `source`."""
     for i in range(shape(target)[0]):

@@ -1,4 +1,4 @@
-"""The table of packets that every load knows. A task adds its own through `Task.packets`."""
+"""The packets that every load knows. Devices add their own, and so does a task through `Task.packets`."""
 
 from typing import Final
 
@@ -11,7 +11,7 @@ EVENT_CODES: Final = 24
 NAME_BYTES: Final = 32
 NO_STAR: Final = -1
 
-_SENSOR = Field("sensor", "u1", doc="position among the scenario's sensors, from 0")
+SENSOR_FIELD = Field("sensor", "u1", doc="position among the scenario's sensors, from 0")
 _FRAME = Field("frame", "i8", doc="frame number")
 _PACKETS = Field("packets", "u2", doc="how many packets come before this one in the message")
 _IDENTITY = (
@@ -38,37 +38,6 @@ RECALL = Packet(
     "In real time, asks again for past frames and their replies.",
     (Field("frame", "i8", doc="the first that is wanted"), Field("count", "u1")),
     closes=True,
-)
-GYRO = Packet(
-    "gyro",
-    0x010,
-    "Mean rate since the gyro's previous reading, in its own axes.",
-    (_SENSOR, Field("rate", count=3, unit="rad/s")),
-)
-VECTOR = Packet(
-    "vector",
-    0x011,
-    "A vector in the sensor's axes. The flight computer supplies the reference.",
-    (_SENSOR, Field("value", count=3)),
-)
-VECTOR_PAIR = Packet(
-    "vector_pair",
-    0x012,
-    "A vector in the sensor's axes, and the same vector in inertial axes.",
-    (_SENSOR, Field("value", count=3), Field("reference", count=3)),
-)
-ATTITUDE = Packet("attitude", 0x013, "An attitude, sensor to inertial.", (_SENSOR, Field("q", count=4)))
-SIGHTING = Packet(
-    "sighting",
-    0x014,
-    "A star crossed a slit.",
-    (_SENSOR, Field("slit", "u1"), Field("star", "i4", doc="its number, or -1 if not known")),
-)
-SCALAR = Packet(
-    "scalar",
-    0x015,
-    "An angle in rad, or the rad/s^2 that an actuator applied since its previous reading.",
-    (_SENSOR, Field("value")),
 )
 
 DONE = Packet(
@@ -131,7 +100,7 @@ INNOVATION = Packet(
     0x111,
     "What became of one reading. Its time is the reading's.",
     (
-        _SENSOR,
+        SENSOR_FIELD,
         Field("outcome", "u1", codes=Outcome),
         Field("freedom", "u1", doc="degrees of freedom; 0 where the estimator has no prediction to test"),
         Field("ratio", "f4", doc="normalised squared innovation for each degree of freedom"),
@@ -154,13 +123,6 @@ HOUSEKEEPING = Packet(
         Field("events", "u4", EVENT_CODES, doc="occurrences, by event code"),
     ),
 )
-ACTUATOR = Packet(
-    "actuator",
-    0x113,
-    "A command to an actuator.",
-    (Field("sensor", "u1", doc="the actuator's position among the sensors"), Field("command", unit="rad/s^2")),
-)
 
-READINGS: Final = (GYRO, VECTOR, VECTOR_PAIR, ATTITUDE, SIGHTING, SCALAR)
 SESSION: Final = (HELLO, BYE, RECALL, WELCOME, FAREWELL, AGAIN)
-COMMON: Final = (TICK, *READINGS, DONE, EVENT, INNOVATION, HOUSEKEEPING, ACTUATOR, *SESSION)
+COMMON: Final = (TICK, DONE, EVENT, INNOVATION, HOUSEKEEPING, *SESSION)

@@ -2,7 +2,6 @@
 
 import math
 
-from flightsw import devices
 from flightsw.core.bus import raise_event, sensor_of
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import store
@@ -14,9 +13,7 @@ from flightsw.records import Record
 @kernel
 def awaits_reference(bus: Record, reading: Record) -> bool:
     """Whether the running task has to supply this reading's reference."""
-    if reading.kind != devices.VECTOR or reading.referenced:
-        return False
-    return bool(sensor_of(bus, reading).supplier == bus.running)
+    return not reading.referenced and bool(sensor_of(bus, reading).supplier == bus.running)
 
 
 @kernel

@@ -1,40 +1,38 @@
 """Check this frame's packets, set the clock from the tick, and queue the readings in time order."""
 
-import math
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from flightsw import devices
-from flightsw.core.bus import READING, first_fresh, inbox_length, raise_event, seconds, sensor_of
+from flightsw.core.bus import first_fresh, inbox_length, raise_event, reading_layout, seconds, sensor_of, sensor_room
 from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
+from flightsw.devices import AttitudeSensor, Gyro, Sensor, VectorSensor
+from flightsw.devices.ports import READING_APIDS
+from flightsw.devices.star_mapper import SIGHTING
 from flightsw.jit import entry, kernel, shape
 from flightsw.jit.wire import read_fields
-from flightsw.kernels.linalg import clamp, fill, store
-from flightsw.kernels.quaternion import rotate
+from flightsw.kernels.linalg import clamp, fill, sum_of_squares
 from flightsw.kernels.ring import ring_entry, ring_push
 from flightsw.kernels.status import OK
 from flightsw.protocol import packets
 from flightsw.protocol.codec import check_packet, packet_apid, packet_size, packet_time
 from flightsw.protocol.codes import Event, Reason
-from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, PRIMARY_BYTES
+from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES, PRIMARY_BYTES
 from flightsw.records import Array, Record, filled, record
 from flightsw.services.handover import restart_estimator
 
 _TICK = packets.TICK.apid
-_GYRO = packets.GYRO.apid
-_VECTOR = packets.VECTOR.apid
-_VECTOR_PAIR = packets.VECTOR_PAIR.apid
-_ATTITUDE = packets.ATTITUDE.apid
-_SIGHTING = packets.SIGHTING.apid
-_SCALAR = packets.SCALAR.apid
+_SIGHTING = SIGHTING.apid
+_FIRST_READING, _LAST_READING = READING_APIDS[0], READING_APIDS[-1]
 
 # Differences between times within this limit (146 years) cannot overflow.
 _TIME_LIMIT_NS = 1 << 62
 # Nothing physical is this large, and squares of anything smaller stay finite.
 _LARGEST_SQUARE = 1e60
-_QUATERNION_TOLERANCE = 0.05
-
-STATE = record(reading=READING, **{packet.name: packet.layout for packet in (packets.TICK, *packets.READINGS)})
+_NUMBER_BYTES = 8
+_BARE, _PAIRED = 0, 1
 
 
 @entry
@@ -96,89 +94,49 @@ def _set_clock(bus: Record, tick: Record, tick_at: int) -> None:
 
 
 @kernel
-def _decode(content: Array, at: int, apid: int, state: Record) -> None:
-    reading = state.reading
-    fill(reading.value, 0.0)
-    fill(reading.reference, 0.0)
-    reading.referenced = apid == _VECTOR_PAIR
-    reading.time_ns = packet_time(content, at)
-    body = at + HEADER_BYTES
-    if apid == _GYRO:
-        read_fields(content, body, state.gyro)
-        reading.kind, reading.sensor = devices.GYRO, state.gyro.sensor
-        for i in range(3):
-            reading.value[i] = state.gyro.rate[i]
-    elif apid == _VECTOR:
-        read_fields(content, body, state.vector)
-        reading.kind, reading.sensor = devices.VECTOR, state.vector.sensor
-        for i in range(3):
-            reading.value[i] = state.vector.value[i]
-    elif apid == _VECTOR_PAIR:
-        read_fields(content, body, state.vector_pair)
-        reading.kind, reading.sensor = devices.VECTOR, state.vector_pair.sensor
-        for i in range(3):
-            reading.value[i] = state.vector_pair.value[i]
-            reading.reference[i] = state.vector_pair.reference[i]
-    elif apid == _ATTITUDE:
-        read_fields(content, body, state.attitude)
-        reading.kind, reading.sensor = devices.ATTITUDE, state.attitude.sensor
-        store(reading.value, state.attitude.q)
-    elif apid == _SIGHTING:
-        read_fields(content, body, state.sighting)
-        reading.kind, reading.sensor = devices.STAR_MAPPER, state.sighting.sensor
-        reading.value[0] = state.sighting.slit
-        reading.value[1] = state.sighting.star
-    else:
-        read_fields(content, body, state.scalar)
-        reading.kind, reading.sensor = devices.ANGLE, state.scalar.sensor
-        reading.value[0] = state.scalar.value
+def _read_numbers(content: Array, at: int, count: int, number: Record, target: Array) -> None:
+    """`count` numbers, and then zeros."""
+    fill(target, 0.0)
+    for i in range(min(count, shape(target)[0])):
+        read_fields(content, at + _NUMBER_BYTES * i, number)
+        target[i] = number.value
 
 
 @kernel
-def _square(values: Array) -> float:
-    total = 0.0
-    for i in range(shape(values)[0]):
-        total += values[i] * values[i]
-    return total
-
-
-@kernel
-def _to_unit(values: Array) -> None:
-    inverse = 1.0 / math.sqrt(_square(values))
-    for i in range(shape(values)[0]):
-        values[i] *= inverse
-
-
-@kernel
-def _condition(bus: Record, reading: Record) -> Reason:
-    """Check a reading, and put it in the form that estimators expect."""
-    sensor = sensor_of(bus, reading)
-    if reading.kind == devices.ANGLE and sensor.kind == devices.ACTUATOR:
-        reading.kind = devices.ACTUATOR
-    if reading.sensor >= shape(bus.config.sensors)[0] or reading.kind != sensor.kind:
+def _decode(bus: Record, at: int, apid: int, state: Record, settings: Record) -> Reason:
+    """Fill `state.reading`, and make the checks that all kinds share."""
+    content, reading = bus.uplink.content, state.reading
+    reading.sensor, reading.time_ns = content[at + HEADER_BYTES], packet_time(content, at)
+    if reading.sensor >= shape(settings.apids)[0]:
         return Reason.UNKNOWN_SENSOR
+    reading.referenced = apid == settings.apids[reading.sensor, _PAIRED]
+    if not reading.referenced and apid != settings.apids[reading.sensor, _BARE]:
+        return Reason.UNKNOWN_SENSOR
+    reading.kind = sensor_of(bus, reading).kind
+    references, first = 3 * int(reading.referenced), at + HEADER_BYTES + 1
+    count = max((packet_size(content, at) - OVERHEAD_BYTES) // _NUMBER_BYTES - references, 0)
+    _read_numbers(content, first, count, state.number, reading.value)
+    _read_numbers(content, first + _NUMBER_BYTES * count, references, state.number, reading.reference)
+    if apid == _SIGHTING:  # The one packet whose values are integers.
+        read_fields(content, at + HEADER_BYTES, state.sighting)
+        reading.value[0], reading.value[1] = state.sighting.slit, state.sighting.star
     if not bus.time_ns - bus.config.max_gap_ns <= reading.time_ns <= bus.time_ns:
         return Reason.BAD_TIME
-    square = _square(reading.value)
-    if not square + _square(reading.reference) < _LARGEST_SQUARE:
-        return Reason.NOT_FINITE
-    if reading.kind == devices.GYRO:
-        reading.value[0], reading.value[1], reading.value[2] = rotate(sensor.mount, reading.value)
-    elif reading.kind == devices.ATTITUDE:
-        if abs(math.sqrt(square) - 1.0) > _QUATERNION_TOLERANCE:
-            return Reason.OUT_OF_RANGE
-        _to_unit(reading.value)
-    elif reading.kind == devices.VECTOR:
-        if sensor.fixed_reference and not reading.referenced:
-            store(reading.reference, sensor.reference)
-            reading.referenced = 1
-        if square == 0.0 or (reading.referenced and _square(reading.reference) == 0.0):
-            return Reason.OUT_OF_RANGE
-        if sensor.direction:
-            _to_unit(reading.value)
-            if reading.referenced:
-                _to_unit(reading.reference)
-    return Reason.NONE
+    finite = sum_of_squares(reading.value) + sum_of_squares(reading.reference) < _LARGEST_SQUARE
+    return Reason.NONE if finite else Reason.NOT_FINITE
+
+
+def _check_of(kinds: tuple[type[Sensor], ...]) -> Callable[[Record, Record], Reason]:
+    """One kernel that hands a reading to the check of its kind."""
+    if not kinds:
+        return Sensor.check
+    code, own, other = kinds[0].code, kinds[0].check, _check_of(kinds[1:])
+
+    @kernel
+    def check(sensor: Record, reading: Record) -> Reason:
+        return own(sensor, reading) if reading.kind == code else other(sensor, reading)
+
+    return check
 
 
 @kernel
@@ -195,37 +153,51 @@ def _queue(bus: Record, reading: Record) -> None:
     readings.entries[number % shape(readings.entries)[0]] = reading
 
 
-@entry
-def step(bus: Record, state: Record, settings: Record) -> int:
-    bus.counts.rejected_now = bus.fresh = bus.backlog = 0
-    _set_clock(bus, state.tick, _list_packets(bus, settings.sizes))
-    lost = bus.readings.lost
-    kept = 0
-    for index in range(inbox_length(bus)):
-        item = bus.inbox.entries[index]
-        apid, at = int(item.apid), int(item.at)
-        if not _GYRO <= apid <= _SCALAR:
-            bus.inbox.entries[kept] = item
-            kept += 1
-            bus.counts.accepted += 1
-            continue
-        _decode(bus.uplink.content, at, apid, state)
-        reason = _condition(bus, state.reading)
-        if reason == Reason.NONE:
-            _queue(bus, state.reading)
-            bus.counts.accepted += 1
-        else:
-            _reject(bus, Event.READING_REJECTED, reason, int(state.reading.sensor))
-    bus.inbox.length = kept
-    if bus.readings.lost != lost:
-        raise_event(bus, Event.READINGS_LOST, Reason.NONE, float(bus.readings.lost))
-    return OK
+@functools.cache
+def _step_for(kinds: tuple[Any, ...]) -> Callable[[Record, Record, Record], int]:
+    check = _check_of(kinds)
+
+    @entry
+    def step(bus: Record, state: Record, settings: Record) -> int:
+        bus.counts.rejected_now = bus.fresh = bus.backlog = 0
+        _set_clock(bus, state.tick, _list_packets(bus, settings.sizes))
+        lost = bus.readings.lost
+        kept = 0
+        for index in range(inbox_length(bus)):
+            item = bus.inbox.entries[index]
+            if not _FIRST_READING <= item.apid <= _LAST_READING:
+                bus.inbox.entries[kept] = item
+                kept += 1
+                bus.counts.accepted += 1
+                continue
+            reason = _decode(bus, int(item.at), int(item.apid), state, settings)
+            if reason == Reason.NONE:
+                reason = check(sensor_of(bus, state.reading), state.reading)
+            if reason == Reason.NONE:
+                _queue(bus, state.reading)
+                bus.counts.accepted += 1
+            else:
+                _reject(bus, Event.READING_REJECTED, reason, int(state.reading.sensor))
+        bus.inbox.length = kept
+        if bus.readings.lost != lost:
+            raise_event(bus, Event.READINGS_LOST, Reason.NONE, float(bus.readings.lost))
+        return OK
+
+    return step
 
 
 def build(options: NoOptions, vehicle: Vehicle) -> Task:
+    apids = np.zeros((sensor_room(len(vehicle.sensors)), 2), "u1")
+    for port in vehicle.ports.values():
+        apids[port.position] = [packet.apid if packet else 0 for packet in (port.reading, port.paired)]
     # The sizes are filled in once the whole load, and so every packet, is known.
-    settings = filled(sizes=np.zeros(APIDS_PER_DIRECTION, "u2"))
-    return Task(step=step, stage=Stage.UPLINK, state=STATE, settings=settings, essential=True)
+    settings = filled(sizes=np.zeros(APIDS_PER_DIRECTION, "u2"), apids=apids)
+    reading = reading_layout(vehicle.widest_reading)
+    state = record(reading=reading, tick=packets.TICK.layout, number=record(value="f8"), sighting=SIGHTING.layout)
+    # The usual kinds are always among them, so that most loads share one compiled step.
+    kinds: list[Any] = [Gyro, VectorSensor, AttitudeSensor, *map(type, vehicle.sensors.values())]
+    step = _step_for(tuple(dict.fromkeys(kind for kind in kinds if kind.check is not Sensor.check)))
+    return Task(step=step, stage=Stage.UPLINK, state=state, settings=settings, essential=True)
 
 
 RECIPE = Recipe(build)

@@ -6,14 +6,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from flightsw.devices import AttitudeSensor, MountedSensor, Sensor, StarMapper
 from flightsw.records import Array
 from ground.data.tables import Table, empty_table
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One sensor's readings, in time order. `values` has a column for each of `value_columns`.
+    """One sensor's readings, in time order. `values` has a column for each of the sensor's `columns`.
 
     `references` (n, 3) are a vector sensor's inertial vectors: None, or NaN in a row, leaves them
     to the flight computer. A sighting of an unknown star has NaN for its star.
@@ -45,19 +44,6 @@ class Channel:
 
     def between(self, after_ns: int, until_ns: int) -> "Channel":
         return self[slice(*np.searchsorted(self.time_ns, (after_ns, until_ns), side="right"))]
-
-
-def value_columns(name: str, sensor: Sensor) -> tuple[str, ...]:
-    """The sensor's columns in a log."""
-    if isinstance(sensor, StarMapper):
-        return "slit", "star"
-    if isinstance(sensor, AttitudeSensor):
-        return tuple(f"{name}_q{axis}" for axis in "xyzw")
-    return tuple(f"{name}_{axis}" for axis in "xyz") if isinstance(sensor, MountedSensor) else (name,)
-
-
-def reference_columns(name: str) -> tuple[str, ...]:
-    return tuple(f"{name}_ref_{axis}" for axis in "xyz")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from flightsw.core.task import NANOSECONDS
 from flightsw.devices import VectorSensor
 from flightsw.records import Array
 from ground.data.errors import InputError
-from ground.data.readings import Channel, reference_columns
+from ground.data.readings import Channel
 from ground.scenario import Scenario
 
 
@@ -37,6 +37,6 @@ def with_references(scenario: Scenario, name: str, channel: Channel) -> Channel:
     elif sensor.reference is not None and bare.any():
         references[bare] = reference_vectors(scenario, sensor.reference, channel.time_ns[bare])
     elif bare.all():
-        columns = ", ".join(reference_columns(name))
+        columns = ", ".join(sensor.reference_columns(name))
         raise InputError(f"{name} has no reference vector: set sensors.{name}.reference, or give the columns {columns}")
     return Channel(channel.time_ns, channel.values, references)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.devices import Gyro, Sensor, StarMapper, VectorSensor
+from flightsw.devices import Sensor
 from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.data.readings import Channel
@@ -18,7 +18,7 @@ _INTERVALS_IN_A_DROPOUT = 10
 
 @dataclass(frozen=True)
 class Rows:
-    """`cells` has a sensor's values and then, for a vector sensor, its reference; NaN where there is none."""
+    """`cells` has a sensor's values and then, if it takes one, its reference; NaN where there is none."""
 
     places: Array
     time_ns: Array
@@ -30,21 +30,30 @@ class Rows:
 
 def make_channel(name: str, sensor: Sensor, parts: list[Rows], max_gap_ns: int, ledger: Ledger) -> Channel:
     rows = Rows(*(np.concatenate([getattr(part, field) for part in parts]) for field in ("places", "time_ns", "cells")))
-    if isinstance(sensor, VectorSensor):
-        rows = _with_references(rows)
+    width = sensor.value_count
+    rows = _with_references(rows, width)
     rows = _keep(rows, _complete(rows.cells, sensor), "incomplete", name, ledger)
     rows = _keep(rows, ~_repeats(rows), "duplicates", name, ledger)
     _count_steps_back(rows, ledger)
     rows = rows[np.argsort(rows.time_ns, kind="stable")]
     steps = np.diff(rows.time_ns)
-    if isinstance(sensor, Gyro) and steps.any():
+    if sensor.averages and steps.any():
         long = (steps > _INTERVALS_IN_A_DROPOUT * np.median(steps[steps > 0])) & (steps <= max_gap_ns)
         ledger.count("dropouts", rows.places[1:][long], name)
-    if isinstance(sensor, VectorSensor):
-        return _vector_channel(name, sensor, rows, ledger)
-    if not isinstance(sensor, StarMapper):
-        ledger.count("same_time", rows.places[1:][steps == 0], name)
-    return Channel(rows.time_ns, rows.cells)
+    values, references = rows.cells[:, :width].copy(), rows.cells[:, width:].copy()
+    bare = np.asarray(np.isnan(references).all(axis=1))
+    if sensor.needs_reference and len(bare) and bare.all():
+        raise InputError(
+            f"{name} has readings but no reference vector: "
+            f"add the columns {name}_ref_x, _y and _z to the log, or set sensors.{name}.reference"
+        )
+    if sensor.needs_reference:
+        ledger.count("without_reference", rows.places[bare], name)
+    if not sensor.discrete:
+        # A tracker may see several stars at one time, but each has a reference of its own.
+        alike = (bare[1:] & bare[:-1]) | (references[1:] == references[:-1]).all(axis=1)
+        ledger.count("same_time", rows.places[1:][alike & (steps == 0)], name)
+    return Channel(rows.time_ns, values, None if bare.all() else references)
 
 
 def _keep(rows: Rows, kept: Array, kind: str, name: str, ledger: Ledger) -> Rows:
@@ -52,22 +61,21 @@ def _keep(rows: Rows, kept: Array, kind: str, name: str, ledger: Ledger) -> Rows
     return rows if kept.all() else rows[kept]
 
 
-def _with_references(rows: Rows) -> Rows:
+def _with_references(rows: Rows, width: int) -> Rows:
     """The rows that have a reading. One with no reference takes that of a row at its time, as from an ephemeris."""
-    unread, bare = np.isnan(rows.cells[:, :3]).all(axis=1), np.isnan(rows.cells[:, 3:]).all(axis=1)
+    unread, bare = np.isnan(rows.cells[:, :width]).all(axis=1), np.isnan(rows.cells[:, width:]).all(axis=1)
     if unread.any() and bare.any():
         times, first = np.unique(rows.time_ns[unread], return_index=True)
         nearest = np.searchsorted(times, rows.time_ns).clip(max=len(times) - 1)
         matched = bare & (times[nearest] == rows.time_ns)
-        rows.cells[matched, 3:] = rows.cells[unread][first[nearest[matched]], 3:]
+        rows.cells[matched, width:] = rows.cells[unread][first[nearest[matched]], width:]
     return rows[~unread]
 
 
 def _complete(cells: Array, sensor: Sensor) -> Array:
-    finite = np.isfinite(cells)
-    if isinstance(sensor, VectorSensor):
-        finite[:, 3:] |= np.isnan(cells[:, 3:]).all(axis=1, keepdims=True)
-    return np.asarray((finite[:, :1] if isinstance(sensor, StarMapper) else finite).all(axis=1))
+    finite, width = np.isfinite(cells), sensor.value_count
+    finite[:, width:] |= np.isnan(cells[:, width:]).all(axis=1, keepdims=True)
+    return np.asarray((finite[:, :1] if sensor.discrete else finite).all(axis=1))
 
 
 def _repeats(rows: Rows) -> Array:
@@ -94,19 +102,3 @@ def _count_steps_back(rows: Rows, ledger: Ledger) -> None:
         reset[k] = min(shared) >= _ROWS_IN_A_PASS / 2
     ledger.count("overlaps", rows.places[starts[reset]])
     ledger.count("out_of_order", rows.places[starts[back & ~reset]])
-
-
-def _vector_channel(name: str, sensor: VectorSensor, rows: Rows, ledger: Ledger) -> Channel:
-    values, references = rows.cells[:, :3].copy(), rows.cells[:, 3:].copy()
-    bare = np.isnan(references[:, 0])
-    if sensor.reference is None and len(bare) and bare.all():
-        raise InputError(
-            f"{name} has readings but no reference vector: "
-            f"add the columns {name}_ref_x, _y and _z to the log, or set sensors.{name}.reference"
-        )
-    if sensor.reference is None:
-        ledger.count("without_reference", rows.places[bare], name)
-    # A tracker may see several stars at one time, but each has a reference of its own.
-    alike = (bare[1:] & bare[:-1]) | (references[1:] == references[:-1]).all(axis=1)
-    ledger.count("same_time", rows.places[1:][alike & (np.diff(rows.time_ns) == 0)], name)
-    return Channel(rows.time_ns, values, None if bare.all() else references)

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.devices import AttitudeSensor, Gyro, Sensor, StarMapper, VectorSensor
+from flightsw.devices import Sensor
 from flightsw.records import Array
 from ground.data.errors import InputError, listed, unknown
-from ground.data.readings import reference_columns, value_columns
 from ground.files import TableFile, column_key
 from ground.scenario import Scenario
-from ground.scenario.log_format import NANOSECONDS_IN, UNITS, SensorFormat, TimeFormat, unit_size
+from ground.scenario.log_format import NANOSECONDS_IN, SensorFormat, TimeFormat, unit_size
 
 _TIME_NAMES = ("t", "time", "timestamp", "utc", "time_utc")
 
@@ -55,17 +54,15 @@ class SensorColumns:
     def __init__(self, name: str, sensor: Sensor, given: SensorFormat) -> None:
         self.name, self.sensor, self.given = name, sensor, given
         self.key = key = f"log.sensors.{name}"
-        ours = value_columns(name, sensor)
-        _check(given, sensor, len(ours), key)
-        units = UNITS.get(sensor.code, {})
-        self.values = [_quantity([column], units, given.unit, key) for column in given.columns or ours]
-        references = given.reference_columns or (reference_columns(name) if isinstance(sensor, VectorSensor) else ())
-        self.references = [_quantity([column], units, given.reference_unit, key) for column in references]
+        _check(given, sensor, key)
+        self.values = [_quantity([c], sensor.units, given.unit, key) for c in given.columns or sensor.columns(name)]
+        references = given.reference_columns or sensor.reference_columns(name)
+        self.references = [_quantity([column], sensor.units, given.reference_unit, key) for column in references]
 
     def find(self, quantities: Sequence[Quantity], file: TableFile) -> dict[str, float]:
         """The file's names for all of these, each with the size of its unit; empty if it has none of them."""
         found = [quantity.find(file) for quantity in quantities]
-        if any(found) and not all(found[:1] if isinstance(self.sensor, StarMapper) else found):
+        if any(found) and not all(found[:1] if self.sensor.discrete else found):
             missing = next(iter(quantities[found.index(None)].names))
             present = listed([file.found[column[0]] for column in found if column])
             raise file.error(f"there is no column {missing} to go with {present}")
@@ -78,21 +75,17 @@ class SensorColumns:
         return np.asarray(values * ((-1, -1, -1, 1) if self.given.inverse else self.given.scale))
 
 
-def _check(given: SensorFormat, sensor: Sensor, count: int, key: str) -> None:
-    if given.columns is not None and len(given.columns) != count:
-        raise InputError(f"{key}.columns must name {count} columns, not {len(given.columns)}")
-    vector, attitude, measured = (
-        isinstance(sensor, VectorSensor),
-        isinstance(sensor, AttitudeSensor),
-        sensor.code in UNITS,
-    )
+def _check(given: SensorFormat, sensor: Sensor, key: str) -> None:
+    if given.columns is not None and len(given.columns) != sensor.value_count:
+        raise InputError(f"{key}.columns must name {sensor.value_count} columns, not {len(given.columns)}")
+    scalable = not (sensor.gives_attitude or sensor.discrete)
     applies = {
-        "unit": measured,
-        "scale": measured and (vector or isinstance(sensor, Gyro) or not isinstance(given.scale, tuple)),
-        "reference_columns": vector,
-        "reference_unit": vector,
-        "scalar_first": attitude,
-        "inverse": attitude,
+        "unit": sensor.units,
+        "scale": scalable and (not isinstance(given.scale, tuple) or len(given.scale) == sensor.value_count),
+        "reference_columns": sensor.paired_packet,
+        "reference_unit": sensor.paired_packet,
+        "scalar_first": sensor.gives_attitude,
+        "inverse": sensor.gives_attitude,
     }
     for name, fits in applies.items():
         if not fits and getattr(given, name) != getattr(SensorFormat(), name):

@@ -16,7 +16,7 @@ from flightsw.records import Array
 from ground.data.errors import counted
 from ground.data.readings import Channel
 from ground.scenario import Scenario
-from ground.scenario.log_format import UNITS, SensorFormat, unit_size
+from ground.scenario.log_format import SensorFormat, unit_size
 
 _FIELD_TASK = "field"
 _TYPICAL_FIELD_NT = 32_000.0
@@ -66,7 +66,7 @@ def _given(name: str, scenario: Scenario) -> SensorFormat:
 
 def _advice(name: str, factor: float, tolerance: float, scenario: Scenario) -> str:
     """The setting that would multiply a sensor's readings by about this factor."""
-    units, unit = UNITS[scenario.sensors[name].code], _given(name, scenario).unit
+    units, unit = scenario.sensors[name].units, _given(name, scenario).unit
     wanted = factor * (unit_size(unit, units, "unit") if unit else 1.0)
     for other, size in units.items():
         if 1 / tolerance < wanted / size < tolerance:

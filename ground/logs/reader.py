@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import StarMapper
 from flightsw.records import Array
 from ground.data.errors import InputError, counted, listed, nearest, unknown
 from ground.data.readings import Channel
@@ -114,7 +113,7 @@ def _cells(table: FileTable, columns: SensorColumns, values: dict[str, float], r
             for place, (name, size) in enumerate(sizes.items(), first):
                 cells[:, place] = table.columns[name] * size
         cells[:, :width] = columns.converted(cells[:, :width])
-    if isinstance(columns.sensor, StarMapper):
+    if columns.sensor.discrete:
         for row, place in np.argwhere(np.isinf(cells) | (np.floor(cells) < cells))[:1]:
             raise table.error(f"{list(values)[place]} must be a whole number, not {cells[row, place]}", row)
     return cells

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flightsw.devices import Sensor, VectorSensor
-from ground.data.readings import Channel, reference_columns, value_columns
+from flightsw.devices import Sensor
+from ground.data.readings import Channel
 from ground.data.tables import csv_header, csv_rows, spread
 
 
@@ -20,9 +20,9 @@ class LogWriter:
         header = b""
         if not self._columns:
             for name, sensor in self._sensors.items():
-                self._columns += value_columns(name, sensor)
-                if isinstance(sensor, VectorSensor) and name in channels and channels[name].references is not None:
-                    self._columns += reference_columns(name)
+                self._columns += sensor.columns(name)
+                if name in channels and channels[name].references is not None:
+                    self._columns += sensor.reference_columns(name)
             header = csv_header(self._columns)
         if not any(channels.values()):
             return header
@@ -32,13 +32,14 @@ class LogWriter:
         table = {"time_ns": rows[:, 0]}
         places = np.split(row_of.ravel(), np.cumsum([len(key) for key in keys]))
         for (name, channel), place in zip(channels.items(), places, strict=False):
-            columns = spread(value_columns(name, self._sensors[name]), channel.values)
+            columns = spread(self._sensors[name].columns(name), channel.values)
             if channel.references is not None:
-                columns |= spread(reference_columns(name), channel.references)
+                columns |= spread(self._sensors[name].reference_columns(name), channel.references)
             for column, values in columns.items():
                 table[column] = np.full(len(rows), np.nan)
                 table[column][place] = values
-        return header + csv_rows(table, self._columns, integers=("slit", "star"))
+        integers = [column for name, s in self._sensors.items() if s.discrete for column in s.columns(name)]
+        return header + csv_rows(table, self._columns, integers)
 
 
 def _ranks(times: np.ndarray) -> np.ndarray:

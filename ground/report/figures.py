@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from flightsw.devices import Sensor, StarMapper, VectorSensor
 from flightsw.records import Array
 from flightsw.services.three_axis import ATTITUDE_ERRORS
 from ground.data.series import Series
@@ -107,7 +106,7 @@ class Figures:
     def innovations(self, name: str) -> list[Chart]:
         traces = zip("xyz", self._history.innovations.get(name, ()), strict=False)
         drawn = {axis: trace for axis, trace in traces if len(trace.sigma.series()[0])}
-        unit, alone = _innovation_unit(self._scenario.sensors[name]), len(drawn) == 1
+        unit, alone = self._scenario.sensors[name].innovation_unit, len(drawn) == 1
         return [
             self._about_zero(
                 name if alone else f"{name} {axis}", "residual", unit, trace, WIDE if alone else NARROW, True
@@ -129,9 +128,3 @@ def dotted_rows(title: str, x: Axis, rows: dict[str, Array]) -> Chart:
 
 def _title(name: str) -> str:
     return f"About body {name[-1]}" if name in ATTITUDE_ERRORS else name.replace("_", " ")
-
-
-def _innovation_unit(sensor: Sensor) -> str:
-    if isinstance(sensor, VectorSensor) and not sensor.direction:
-        return "nT" if sensor.reference == "field" else "sensor's unit"
-    return "s" if isinstance(sensor, StarMapper) else "rad"

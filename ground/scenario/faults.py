@@ -8,9 +8,8 @@ import numpy as np
 
 from flightsw.checks import not_negative, within
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import Sensor, StarMapper, Triple
+from flightsw.devices import Sensor
 from ground.data.errors import InputError, unknown
-from ground.data.readings import value_columns
 
 SENSOR_FAULTS: Final = ("dropout", "stuck", "zero", "spike", "bias", "nan", "clock")
 LINK_FAULTS: Final = ("loss", "duplication", "reordering", "delay", "corruption")
@@ -31,7 +30,7 @@ class Fault:
     start: float = 0.0
     stop: float | None = None
     rate: float = 1.0
-    size: float | Triple | None = None
+    size: float | tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         not_negative(self, "start")
@@ -63,7 +62,9 @@ def check_faults(faults: Sequence[Fault], sensors: Mapping[str, Sensor]) -> None
         if fault.sensor not in sensors:
             raise unknown(f"sensor in faults[{i}]", fault.sensor, sensors)
         sensor = sensors[fault.sensor]
-        if isinstance(sensor, StarMapper) and fault.kind not in ("dropout", "nan", "clock"):
+        if sensor.discrete and fault.kind not in ("dropout", "nan", "clock"):
             raise InputError(f"faults[{i}]: a sighting has only a time, so its faults are dropout, nan and clock")
-        if isinstance(fault.size, tuple) and len(value_columns(fault.sensor, sensor)) == 1:
-            raise InputError(f"faults[{i}]: {fault.sensor} reads one number, so size must be one number")
+        if isinstance(fault.size, tuple) and not 1 < len(fault.size) == sensor.error_count:
+            several = f", or {sensor.error_count}" * (sensor.error_count > 1)
+            reads = "one number" if sensor.value_count == 1 else f"{sensor.value_count} numbers"
+            raise InputError(f"faults[{i}]: {fault.sensor} reads {reads}, so size must be one number{several}")

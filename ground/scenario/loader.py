@@ -11,7 +11,6 @@ from flightsw.core import registry
 from flightsw.core.task import Recipe, Schedule, Slot
 from flightsw.devices import KINDS, Sensor
 from ground.data.errors import InputError, unknown
-from ground.data.readings import reference_columns, value_columns
 from ground.plugins import Plugins, load_plugins
 from ground.scenario.convert import choose, convert, table_at
 from ground.scenario.dispersions import disperse
@@ -126,7 +125,7 @@ def _sensors(tables: Document) -> dict[str, Sensor]:
         _check_name(name, "sensors")
         table = table_at(value, f"sensors.{name}")
         sensors[name] = convert(table, choose(table, "kind", KINDS, f"sensors.{name}")[1], f"sensors.{name}")
-        for column in (*value_columns(name, sensors[name]), *reference_columns(name)):
+        for column in (*sensors[name].columns(name), *sensors[name].reference_columns(name)):
             if owners.setdefault(column.lower(), name) != name:
                 raise InputError(f"sensors.{name} and {owners[column.lower()]} would share the log column {column}")
     return sensors

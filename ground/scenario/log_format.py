@@ -1,36 +1,17 @@
 """The scenario's `[log]` table: a user's own column names, units and conventions."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import Any, Final
 
-from flightsw import devices
 from flightsw.checks import within
 from ground.data.errors import unknown
 from ground.files import column_key
 
-_DEGREE = math.radians(1)
-_ARCSEC = _DEGREE / 3600
-
 NANOSECONDS_IN: Final = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1, "min": 6 * 10**10, "h": 36 * 10**11}
 NANOSECONDS_IN["day"] = 24 * NANOSECONDS_IN["h"]
 ORIGINS: Final = ("epoch", "unix", "gps", "mjd", "jd")
-# By kind of sensor, what one of each unit is in ours, which comes first.
-UNITS: Final[dict[int, dict[str, float]]] = {
-    devices.GYRO: {
-        "rad/s": 1.0,
-        "deg/s": _DEGREE,
-        "mrad/s": 1e-3,
-        "deg/h": _ARCSEC,
-        "arcsec/s": _ARCSEC,
-        "rpm": math.tau / 60,
-    },
-    devices.VECTOR: {"nT": 1.0, "uT": 1e3, "mT": 1e6, "T": 1e9, "gauss": 1e5, "mG": 1e2, "m/s^2": 1.0},
-    devices.ANGLE: {"rad": 1.0, "deg": _DEGREE, "arcsec": _ARCSEC, "mrad": 1e-3, "urad": 1e-6},
-    devices.ACTUATOR: {"rad/s^2": 1.0, "deg/s^2": _DEGREE, "arcsec/s^2": _ARCSEC},
-}
 
 
 def unit_size(unit: str, units: Mapping[str, Any], key: str) -> Any:
@@ -64,7 +45,7 @@ class SensorFormat:
 
     columns: tuple[str, ...] | None = None
     unit: str | None = None
-    scale: float | tuple[float, float, float] = 1.0
+    scale: float | tuple[float, ...] = 1.0
     reference_columns: tuple[str, str, str] | None = None
     reference_unit: str | None = None
     scalar_first: bool = False

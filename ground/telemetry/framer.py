@@ -2,11 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from flightsw import devices
 from flightsw.core.bus import uplink_bytes
 from flightsw.core.computer import copy_bytes
 from flightsw.core.load import Load
@@ -17,7 +15,7 @@ from flightsw.protocol.codec import seal, write_header
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES
 from flightsw.records import Array, filled
 from ground.data.readings import Channel
-from ground.telemetry.packets import packet_rows
+from ground.telemetry.packets import reading_rows
 
 _TICK_APID, _TICK_BYTES = packets.TICK.apid, packets.TICK.size
 
@@ -42,28 +40,6 @@ class Frames:
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         return (self[index] for index in range(len(self)))
-
-
-def _reading_packets(position: int, sensor: devices.Sensor, channel: Channel) -> Iterator[tuple[Array, Any]]:
-    """The `packet_rows` that carry a sensor's readings, each with the rows of the channel that it holds."""
-    times, values, every = channel.time_ns, channel.values, slice(None)
-    if isinstance(sensor, devices.Gyro):
-        yield packet_rows(packets.GYRO, times, sensor=position, rate=values), every
-    elif isinstance(sensor, devices.AttitudeSensor):
-        yield packet_rows(packets.ATTITUDE, times, sensor=position, q=values), every
-    elif isinstance(sensor, devices.StarMapper):
-        # Clipped, so that a number too large for its field cannot wrap round to a valid one.
-        slit = np.clip(np.nan_to_num(np.where(values[:, 0] < 0, np.nan, values[:, 0]), nan=255), 0, 255)
-        star = np.clip(np.nan_to_num(values[:, 1], nan=packets.NO_STAR), packets.NO_STAR, 2**31 - 1)
-        yield packet_rows(packets.SIGHTING, times, sensor=position, slit=slit, star=star), every
-    elif isinstance(sensor, devices.VectorSensor):
-        references = np.full_like(values, np.nan) if channel.references is None else channel.references
-        bare = np.isnan(references).all(axis=1)
-        yield packet_rows(packets.VECTOR, times[bare], sensor=position, value=values[bare]), bare
-        paired = {"value": values[~bare], "reference": references[~bare]}
-        yield packet_rows(packets.VECTOR_PAIR, times[~bare], sensor=position, **paired), ~bare
-    else:
-        yield packet_rows(packets.SCALAR, times, sensor=position, value=values[:, 0]), every
 
 
 @entry
@@ -102,7 +78,7 @@ class Framer:
     """Packets go in time order. Those for which a frame has no room wait for the next."""
 
     def __init__(self, load: Load) -> None:
-        flight, self._sensors = load.flight, load.vehicle.sensors
+        flight, self._vehicle = load.flight, load.vehicle
         self._memory = filled(
             period_ns=flight.period_ns,
             quota=flight.readings_per_frame,
@@ -131,9 +107,9 @@ class Framer:
     def add_readings(self, channels: Mapping[str, Channel]) -> None:
         self._add(
             (rows, channels[name].sent_ns[held])
-            for position, (name, sensor) in enumerate(self._sensors.items())
+            for name, sensor in self._vehicle.sensors.items()
             if channels.get(name)
-            for rows, held in _reading_packets(position, sensor, channels[name])
+            for rows, held in reading_rows(self._vehicle.ports[name], sensor, channels[name])
         )
 
     def _add(self, streams: Iterable[tuple[Array, Array]]) -> None:

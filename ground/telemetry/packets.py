@@ -2,11 +2,13 @@
 
 import binascii
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from flightsw.devices import Sensor
+from flightsw.devices.ports import Port
 from flightsw.jit import entry
 from flightsw.protocol.codec import packet_apid, packet_size
 from flightsw.protocol.definition import (
@@ -19,6 +21,7 @@ from flightsw.protocol.definition import (
     Packet,
 )
 from flightsw.records import Array
+from ground.data.readings import Channel
 
 _CRC = struct.Struct(">H")
 
@@ -43,6 +46,17 @@ def packet_rows(packet: Packet, time_ns: Any, **fields: Any) -> Array:
             value = np.frombuffer(value.encode()[:room].ljust(room, b"\0"), np.uint8)
         rows[name] = value
     return rows
+
+
+def reading_rows(port: Port, sensor: Sensor, channel: Channel) -> Iterator[tuple[Array, Any]]:
+    """The `packet_rows` that carry a sensor's readings, each with the rows of the channel that it holds."""
+    bare: Any = slice(None) if channel.references is None else np.isnan(channel.references).all(axis=1)
+    if port.reading:
+        fields = sensor.packet_fields(channel.values[bare])
+        yield packet_rows(port.reading, channel.time_ns[bare], sensor=port.position, **fields), bare
+    if port.paired and channel.references is not None:
+        fields = sensor.packet_fields(channel.values[~bare]) | {"reference": channel.references[~bare]}
+        yield packet_rows(port.paired, channel.time_ns[~bare], sensor=port.position, **fields), ~bare
 
 
 def encode(packet: Packet, time_ns: int = 0, sequence: int = 0, **fields: Any) -> bytes:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.devices import AttitudeSensor, Sensor
+from flightsw.devices import Sensor
 from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.data.readings import Channel, Plant, Segment, Source
@@ -42,11 +42,11 @@ class _SensorFault:
             return self._held
         if kind in ("zero", "nan"):
             return 0.0 if kind == "zero" else np.nan
-        shape = (len(values), min(values.shape[1], 3))
+        shape = (len(values), self._sensor.error_count)
         error = np.asarray(self.fault.size) * (
             self._noise.standard_normal(shape) if kind == "spike" else np.ones(shape)
         )
-        if not isinstance(self._sensor, AttitudeSensor):
+        if not self._sensor.gives_attitude:
             return values + error
         from scipy.spatial.transform import Rotation
 

@@ -11,11 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from flightsw.core.bus import uplink_bytes
+from flightsw.devices.single_axis import COMMAND, SCALAR
 from flightsw.jit import entry
 from flightsw.jit.wire import read_fields, write_fields
 from flightsw.protocol.codec import packet_apid, packet_size, seal, write_header
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES
-from flightsw.protocol.packets import ACTUATOR, SCALAR, TICK
+from flightsw.protocol.packets import TICK
 from flightsw.records import Array, filled
 from ground.data.readings import Plant, frame_batches
 from ground.scenario import Scenario
@@ -25,7 +26,7 @@ from hil.link.interface import Exchange, Link
 from hil.link.messages import LARGEST_MESSAGE
 from hil.link.sender import TRAFFIC_BYTES
 
-_SCALAR, _SCALAR_BYTES, _TICK, _TICK_BYTES, _ACTUATOR = SCALAR.apid, SCALAR.size, TICK.apid, TICK.size, ACTUATOR.apid
+_SCALAR, _SCALAR_BYTES, _TICK, _TICK_BYTES, _ACTUATOR = SCALAR.apid, SCALAR.size, TICK.apid, TICK.size, COMMAND.apid
 
 
 @entry
@@ -105,7 +106,7 @@ class ClosedLoop:
             report_frame=0,
             unanswered=0,
             sequences=np.zeros(APIDS_PER_DIRECTION, np.uint16),
-            **{packet.name: np.zeros((), packet.layout) for packet in (SCALAR, TICK, ACTUATOR)},
+            **{packet.name: np.zeros((), packet.layout) for packet in (SCALAR, TICK, COMMAND)},
         )
         self._readings = np.zeros((len(scenario.sensors), 2))
         self._out = np.empty(TRAFFIC_BYTES, np.uint8)

@@ -81,6 +81,8 @@ def read_checkpoint(path: str | os.PathLike[str], scenario: Scenario) -> Checkpo
     arena = boot_image(load)
     fields = _fields(load, arena)
     spare = stored.pop("spare", np.zeros(0))
+    # The uplink's state is scratch, whose layout differs from release to release.
+    stored = {name: values for name, values in stored.items() if name in fields or "state/uplink." not in name}
     for name, values in stored.items():
         if name not in fields or (fields[name].shape, fields[name].dtype) != (values.shape, values.dtype):
             raise InputError(f"the checkpoint {path} has {name}, for which this load has no place")

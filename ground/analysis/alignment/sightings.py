@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flightsw.devices import AttitudeSensor, VectorSensor
+from flightsw.devices.attitude import QUATERNION_TOLERANCE
 from flightsw.records import Array
 from ground.analysis.alignment.parameters import SYMMETRIC_BASIS, Parameters
 from ground.data.errors import InputError
 from ground.data.readings import Channel
 
 # The flight computer's limits, so that both refuse the same readings.
-_QUATERNION_TOLERANCE = 0.05
 LARGEST_READING = 1e30
 
 
@@ -34,12 +34,12 @@ class Rows:
 def _usable(name: str, sensor: VectorSensor | AttitudeSensor, channel: Channel) -> Channel:
     """The readings that can be used, at unit length if only directions count."""
     lengths = _lengths(channel.values)
-    if isinstance(sensor, AttitudeSensor):
-        return Channel(channel.time_ns, channel.values)[np.abs(lengths[:, 0] - 1) <= _QUATERNION_TOLERANCE]
+    if sensor.gives_attitude:
+        return Channel(channel.time_ns, channel.values)[np.abs(lengths[:, 0] - 1) <= QUATERNION_TOLERANCE]
     references = channel.references
     assert references is not None
     sizes = _lengths(references)
-    scaled = (channel.values / lengths, references / sizes) if sensor.direction else (channel.values, references)
+    scaled = (channel.values / lengths, references / sizes) if sensor.unit_length else (channel.values, references)
     return Channel(channel.time_ns, *scaled)[np.isfinite(lengths + sizes)[:, 0]]
 
 
@@ -68,7 +68,7 @@ class Sightings:
         self.time_ns = time_ns[order]
         self.sensor = np.concatenate([np.full(len(c), names.index(n)) for n, c in self.channels.items()])[order]
         self.epochs_ns, self.epoch = np.unique(self.time_ns, return_inverse=True)
-        directions = [isinstance(sensor, VectorSensor) and sensor.direction for sensor in parameters.sensors.values()]
+        directions = [sensor.unit_length and not sensor.gives_attitude for sensor in parameters.sensors.values()]
         self.freedom = np.where(directions, 2, 3)[self.sensor]
 
     def __len__(self) -> int:

@@ -7,13 +7,13 @@ from typing import Final
 import numpy as np
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import AttitudeSensor, MountedSensor, VectorSensor
+from flightsw.devices import MountedSensor
+from flightsw.devices.attitude import QUATERNION_TOLERANCE
 from flightsw.kernels.quaternion import attitude_matrix
 from flightsw.records import Array
 from ground.analysis.smoothing.sweeps import READING, SAMPLE, SENSOR
 from ground.data.readings import Channel
 
-_QUATERNION_TOLERANCE: Final = 0.05
 _LARGEST_SIGMAS: Final = 1e30  # Beyond this, squares and their products overflow.
 
 
@@ -55,12 +55,12 @@ def usable(channel: Channel, sensor: MountedSensor) -> Channel:
     with np.errstate(over="ignore", invalid="ignore"):
         lengths = np.array([np.linalg.norm(part, axis=1) for part in parts])
         good = (lengths < _LARGEST_SIGMAS * min(sensor.axis_noise)).all(axis=0)
-    if isinstance(sensor, AttitudeSensor):
-        good &= abs(lengths[0] - 1) <= _QUATERNION_TOLERANCE
-    elif isinstance(sensor, VectorSensor):
+    if sensor.gives_attitude:
+        good &= abs(lengths[0] - 1) <= QUATERNION_TOLERANCE
+    elif sensor.paired_packet:
         good &= (lengths > 0).all(axis=0)
     parts = [part[good] for part in parts]
-    if isinstance(sensor, AttitudeSensor) or (isinstance(sensor, VectorSensor) and sensor.direction):
+    if sensor.unit_length:
         parts = [part / length[good, None] for part, length in zip(parts, lengths, strict=True)]
     return Channel(channel.time_ns[good], *parts)
 
@@ -68,7 +68,7 @@ def usable(channel: Channel, sensor: MountedSensor) -> Channel:
 def _in_body(channel: Channel, sensor: MountedSensor, position: int) -> Array:
     readings = np.zeros(len(channel), READING)
     readings["sensor"] = position
-    if isinstance(sensor, AttitudeSensor):
+    if sensor.gives_attitude:
         x, y, z, w = _unit_mount(sensor)
         unmount = np.array([[w, z, -y, x], [-z, w, x, y], [y, -x, w, z], [-x, -y, -z, w]])
         readings["value"] = channel.values @ unmount
@@ -81,7 +81,7 @@ def _in_body(channel: Channel, sensor: MountedSensor, position: int) -> Array:
 def _arc(time_ns: Array, observed: list[tuple[MountedSensor, Channel]], gyro: Channel | None) -> Arc:
     sensors = np.zeros(len(observed), SENSOR)
     sensors["whitening"] = [sensor_axes(sensor) / np.array(sensor.axis_noise)[:, None] for sensor, _ in observed]
-    sensors["gives_attitude"] = [isinstance(sensor, AttitudeSensor) for sensor, _ in observed]
+    sensors["gives_attitude"] = [sensor.gives_attitude for sensor, _ in observed]
     taken_ns = np.concatenate([channel.time_ns for _, channel in observed])
     order = np.argsort(taken_ns, kind="stable")
     readings = np.concatenate([_in_body(c, sensor, i) for i, (sensor, c) in enumerate(observed)], dtype=READING)[order]
@@ -91,7 +91,7 @@ def _arc(time_ns: Array, observed: list[tuple[MountedSensor, Channel]], gyro: Ch
     if gyro:
         # A reading covers the interval that ends at its time. After the last, its rate is held.
         samples["gyro"] = gyro.values[np.minimum(np.searchsorted(gyro.time_ns, time_ns, "right"), len(gyro) - 1)]
-    freedom = np.array([2 if isinstance(s, VectorSensor) and s.direction else 3 for s, _ in observed])
+    freedom = np.array([2 if s.unit_length and not s.gives_attitude else 3 for s, _ in observed])
     lengths = np.where(sensors["gives_attitude"][readings["sensor"]], 1, np.square(readings["reference"]).sum(axis=1))
     information = lengths @ np.square(sensors["whitening"]).sum(axis=(1, 2))[readings["sensor"]] / 3
     return Arc(time_ns, samples, readings, sensors, freedom[readings["sensor"]], float(information))

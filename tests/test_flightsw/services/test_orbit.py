@@ -7,6 +7,7 @@ from flights import error_deg, simulate
 from helpers import DEGREE
 
 from flightsw.core.computer import FlightComputer, internals
+from flightsw.devices import VectorSensor
 from flightsw.protocol import packets
 from flightsw.protocol.definition import UNSEGMENTED
 from flightsw.services.orbit import EARTH_ORIENTATION, ORBIT_STATE
@@ -30,7 +31,7 @@ def a_day():
     frame = b"".join(with_crc(sequenced(rows).tobytes()[:-2]) for rows in uplinks)
     times, references = 300 * np.arange(289) - 123.4, []
     for number, t in enumerate(times):
-        frame += b"".join(encode(packets.VECTOR, round(t * SECOND), sensor=s, value=(1, 0, 0)) for s in (MAG, SUN))
+        frame += b"".join(encode(VectorSensor.packet, round(t * SECOND), sensor=s, value=(1, 0, 0)) for s in (MAG, SUN))
         computer.step(frame + encode(packets.TICK, number * 300 * SECOND, frame=number))
         frame, ring = b"", internals(computer)[0]["readings"][0]
         references.append(ring["entries"]["reference"][(ring["written"] - [2, 1]) % len(ring["entries"])])

@@ -8,13 +8,15 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from flightsw.core.bus import EVENT_BURST
+from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
+from flightsw.devices.single_axis import SCALAR
 from flightsw.protocol import packets
 from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.commands import DUMP
 from flightsw.protocol.crc import crc16
 from ground.telemetry.packets import encode, split_packets, with_crc
 
-SOUND = encode(packets.GYRO, 10 * 10**9, rate=(1, 2, 3))
+SOUND = encode(Gyro.packet, 10 * 10**9, rate=(1, 2, 3))
 
 
 @given(st.binary(max_size=100))
@@ -34,15 +36,15 @@ def events(reply):
         (encode(packets.DONE), Event.PACKET_REJECTED, Reason.FOREIGN),
         (encode(packets.HELLO), Event.PACKET_REJECTED, Reason.FOREIGN),
         (with_crc(SOUND[:5] + bytes([SOUND[5] - 1]) + SOUND[6:-3]), Event.PACKET_REJECTED, Reason.WRONG_LENGTH),
-        ((packets.GYRO, {"sensor": 7}), Event.READING_REJECTED, Reason.UNKNOWN_SENSOR),
-        ((packets.GYRO, {"sensor": 255}), Event.READING_REJECTED, Reason.UNKNOWN_SENSOR),
-        ((packets.GYRO, {"sensor": TRACKER}), Event.READING_REJECTED, Reason.UNKNOWN_SENSOR),
-        ((packets.GYRO, {"rate": np.nan}), Event.READING_REJECTED, Reason.NOT_FINITE),
-        ((packets.GYRO, {"rate": 1e200}), Event.READING_REJECTED, Reason.NOT_FINITE),
-        ((packets.GYRO, {"time_ns": 11 * 10**9}), Event.READING_REJECTED, Reason.BAD_TIME),
-        ((packets.GYRO, {"time_ns": -(2**63)}), Event.READING_REJECTED, Reason.BAD_TIME),
-        ((packets.ATTITUDE, {"sensor": TRACKER, "q": 0.4}), Event.READING_REJECTED, Reason.OUT_OF_RANGE),
-        ((packets.VECTOR, {"sensor": SUN_SENSOR}), Event.READING_REJECTED, Reason.OUT_OF_RANGE),
+        ((Gyro.packet, {"sensor": 7}), Event.READING_REJECTED, Reason.UNKNOWN_SENSOR),
+        ((Gyro.packet, {"sensor": 255}), Event.READING_REJECTED, Reason.UNKNOWN_SENSOR),
+        ((Gyro.packet, {"sensor": TRACKER}), Event.READING_REJECTED, Reason.UNKNOWN_SENSOR),
+        ((Gyro.packet, {"rate": np.nan}), Event.READING_REJECTED, Reason.NOT_FINITE),
+        ((Gyro.packet, {"rate": 1e200}), Event.READING_REJECTED, Reason.NOT_FINITE),
+        ((Gyro.packet, {"time_ns": 11 * 10**9}), Event.READING_REJECTED, Reason.BAD_TIME),
+        ((Gyro.packet, {"time_ns": -(2**63)}), Event.READING_REJECTED, Reason.BAD_TIME),
+        ((AttitudeSensor.packet, {"sensor": TRACKER, "q": 0.4}), Event.READING_REJECTED, Reason.OUT_OF_RANGE),
+        ((VectorSensor.packet, {"sensor": SUN_SENSOR}), Event.READING_REJECTED, Reason.OUT_OF_RANGE),
     ],
 )
 def test_what_fails_a_check_is_counted_and_changes_nothing_else(bad, event, reason):
@@ -56,7 +58,7 @@ def test_what_fails_a_check_is_counted_and_changes_nothing_else(bad, event, reas
 
 def test_events_are_throttled_and_their_count_is_not():
     bench = Bench()
-    replies = [bench.frame(*[(packets.GYRO, {"sensor": 7})] * 3) for _ in range(101)]
+    replies = [bench.frame(*[(Gyro.packet, {"sensor": 7})] * 3) for _ in range(101)]
     assert sum(len(reply["event"]) for reply in replies) == EVENT_BURST + 1
     assert replies[-1]["housekeeping"]["events"][0][Event.READING_REJECTED] == 303
 
@@ -94,8 +96,8 @@ def test_a_flood_fills_every_queue_and_is_counted_and_survived():
     bench = Bench()
     bench.fly(3)
     for number in range(3, 100):
-        gyros = [(packets.GYRO, {"sensor": GYRO, "rate": RATE})] * 61
-        scalars = [(packets.SCALAR, {})] * 100
+        gyros = [(Gyro.packet, {"sensor": GYRO, "rate": RATE})] * 61
+        scalars = [(SCALAR, {})] * 100
         bench.computer.step(frame_bytes(number, *(gyros if number % 10 else scalars)))
     bench.number = 99
     totals = bench.fly(1)["housekeeping"][0]

@@ -7,12 +7,12 @@ from helpers import ARCSEC, flightsw, flightsw_json, read_csv
 from flightsw.core.bus import publish, send
 from flightsw.core.task import Recipe, Stage, Task
 from flightsw.devices import ANGLE
+from flightsw.devices.single_axis import COMMAND as ACTUATOR
 from flightsw.jit import entry
 from flightsw.kernels.ring import ring_take, ring_waiting
 from flightsw.kernels.status import OK
 from flightsw.models.single_axis import POINTING, POINTING_FIELDS, share_pointing
 from flightsw.protocol.definition import layout_of
-from flightsw.protocol.packets import ACTUATOR
 from ground.data.errors import RunError
 from ground.plugins import Plugins
 from ground.scenario import load_scenario, scenario_from

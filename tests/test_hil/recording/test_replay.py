@@ -6,7 +6,7 @@ import pytest
 from helpers import flightsw, flightsw_json, read_csv
 from serving import serving
 
-from flightsw.protocol.packets import SIGHTING
+from flightsw.devices.star_mapper import SIGHTING
 from ground import InputError, load_scenario
 from ground.logs.reader import read_logs
 from ground.logs.source import LogSource

@@ -7,9 +7,10 @@ from helpers import ARCSEC, read_csv, rms
 from scipy.linalg import expm
 
 from flightsw.core.boot import view
+from flightsw.devices.single_axis import SCALAR
 from flightsw.models.single_axis import set_transition
 from flightsw.protocol.codes import Event, Outcome, Reason
-from flightsw.protocol.packets import SCALAR, TICK
+from flightsw.protocol.packets import TICK
 from ground.data.tables import empty_table
 from ground.scenario import load_scenario
 from ground.telemetry.estimates import EstimateReader

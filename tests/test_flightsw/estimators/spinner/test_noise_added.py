@@ -2,7 +2,7 @@ import numpy as np
 from spinning import step
 
 import hil
-from flightsw.protocol.packets import SIGHTING
+from flightsw.devices.star_mapper import SIGHTING
 from ground import load_scenario
 from ground.telemetry.packets import encode
 

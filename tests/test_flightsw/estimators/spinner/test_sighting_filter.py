@@ -8,10 +8,10 @@ from spinning import ESTIMATORS, estimate_rows, final_difference, made_up_sky, p
 
 import hil
 from flightsw.core.boot import view
+from flightsw.devices.star_mapper import SIGHTING
 from flightsw.estimators.spinner.sighting_filter import add_row
 from flightsw.jit.decorators import _FLIGHT, Compiled
 from flightsw.protocol.codes import Event
-from flightsw.protocol.packets import SIGHTING
 from ground import load_scenario
 from ground.data.errors import InputError
 from ground.telemetry.packets import encode
