@@ -9,7 +9,7 @@ from flightsw.core.computer import FlightComputer
 from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
 from ground.data.flown_frames import FlownFrames
-from ground.data.readings import Plant, Source
+from ground.data.readings import Source
 from ground.data.tables import Table, join
 from ground.logs.reader import read_logs
 from ground.logs.source import LogSource
@@ -43,7 +43,7 @@ class _Collector:
         return {"t": table.pop("time_ns") / NANOSECONDS, **table}
 
 
-def _collect(scenario: Scenario, make_source: Callable[[Scenario], Source | Plant], link: str) -> Result:
+def _collect(scenario: Scenario, make_source: Callable[[Scenario], Source], link: str) -> Result:
     collector = _Collector()
     summary = fly(scenario, make_source, Route(link), [collector])
     return Result(collector.joined(0), collector.joined(1), collector.joined(2), summary)

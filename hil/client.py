@@ -35,7 +35,7 @@ class Client:
         self.frame = 0
         self._closed = False
         # Compile now, because a server that is kept waiting times out.
-        Framer(scenario.load).pack(np.zeros(1))
+        Framer(scenario.load).frame(0)
         self._decode(b"")
         with contextlib.ExitStack() as stack:
             if link in _STARTED_HERE:
@@ -96,8 +96,7 @@ class Client:
         """
         if self._closed:
             raise RunError("this client is closed")
-        ((number, frame),) = self._framer.pack(np.array([self.frame]))
-        _, reply = self._link.exchange(number, frame)
+        _, reply = self._link.exchange(self.frame, self._framer.frame(self.frame))
         self.frame += 1
         return self._decode(reply)
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Final, Protocol
 
 import numpy as np
 
 from flightsw.records import Array
 from ground.data.tables import Table, empty_table
+
+NO_READING: Final = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
@@ -47,16 +49,36 @@ class Channel:
 
 
 @dataclass(frozen=True)
+class Plant:
+    """What the flight computer's commands move, and which must therefore advance one frame at a time.
+
+    `step(memory, row, commands, values, stamps)` advances to the end of the segment's frame `row`. The arrays have a
+    row for each device. `commands` holds the last that each was given. For each reading, the step fills in `values`
+    and replaces the stamp, NO_READING, with its time. If it returns False, `failure(frame)` says why. Compile it
+    for speed. `state` is that part of `memory` which carries over from one frame to the next.
+    """
+
+    step: Callable[..., bool]
+    memory: tuple[Array, ...]
+    state: Mapping[str, Array]
+    failure: Callable[[int], str]
+    faults: tuple[Callable[[Array, Array], None], ...] = ()
+    """Each changes `values` and `stamps` after a step."""
+
+
+@dataclass(frozen=True)
 class Segment:
     """Consecutive frames and the readings up to the last of them.
 
     `truth` has a row at each time for which an estimate may come. Its columns bear the names of
-    the estimator's: `qx` to `qw`, `bias_x` and so on.
+    the estimator's: `qx` to `qw`, `bias_x` and so on. In a closed loop it has a row for each frame,
+    which the `plant` fills in as it makes the readings.
     """
 
     frames: Array
     channels: Mapping[str, Channel]
     truth: Table = field(default_factory=empty_table)
+    plant: Plant | None = None
 
 
 class Source(Protocol):
@@ -70,43 +92,6 @@ class Source(Protocol):
 
     def findings(self) -> dict[str, Any]:
         """Entries for the summary, once the run is over. `notes` is a list of sentences for the user."""
-
-
-@dataclass(frozen=True)
-class CompiledPlant:
-    """A plant's two steps as compiled functions of its `memory`, for a loop that never leaves compiled code.
-
-    `sense(memory, frame, readings)` fills rows of (sensor position, value) and returns how many.
-    `actuate(memory, sensor, command)` returns True. Either may decline, with -1 or False and nothing
-    changed; the plant's own method is then called for that frame.
-    """
-
-    sense: Callable[..., int]
-    actuate: Callable[..., bool]
-    memory: tuple[Array, ...]
-
-
-@runtime_checkable
-class Plant(Protocol):
-    """A world that the flight computer's commands move, so that it advances one frame at a time."""
-
-    @property
-    def compiled(self) -> CompiledPlant | None: ...
-
-    @property
-    def frame_count(self) -> int:
-        """Frames 0 up to this one less are run."""
-
-    def sense(self, frame: int) -> list[tuple[int, float]]:
-        """Advance to the end of the frame. Returns the (sensor position, value) of each scalar reading."""
-
-    def actuate(self, sensor: int, command: float) -> None:
-        """Take a command from the reply to the frame just sensed."""
-
-    def take_segment(self) -> Segment:
-        """The frames, readings and truth since this was last called."""
-
-    def findings(self) -> dict[str, Any]: ...
 
 
 def frame_of(time_ns: Any, period_ns: int) -> Any:

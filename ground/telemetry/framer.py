@@ -1,77 +1,93 @@
 """Turn readings and commands into the frames that go up the link."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from flightsw.core.bus import uplink_bytes
 from flightsw.core.computer import copy_bytes
 from flightsw.core.load import Load
-from flightsw.jit import entry
-from flightsw.jit.wire import write_fields
+from flightsw.jit import entry, kernel
+from flightsw.jit.wire import read_fields, write_fields
 from flightsw.protocol import packets
-from flightsw.protocol.codec import seal, write_header
-from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES
-from flightsw.records import Array, filled
-from ground.data.readings import Channel
+from flightsw.protocol.codec import packet_apid, packet_size, seal, write_header
+from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, Packet
+from flightsw.records import Array, Record, filled, record
+from ground.data.readings import NO_READING, Channel
 from ground.telemetry.packets import reading_rows
 
 _TICK_APID, _TICK_BYTES = packets.TICK.apid, packets.TICK.size
-
-
-@dataclass(frozen=True)
-class Frames:
-    """Frame `numbers[i]` is data[bounds[i]:bounds[i + 1]]."""
-
-    numbers: Array
-    data: Array
-    bounds: Array
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    def __getitem__(self, index: int) -> tuple[int, bytes]:
-        return int(self.numbers[index]), self.data[self.bounds[index] : self.bounds[index + 1]].tobytes()
-
-    def after(self, number: int) -> "Frames":
-        first = int(np.searchsorted(self.numbers, number, side="right"))
-        return Frames(self.numbers[first:], self.data, self.bounds[first:])
-
-    def __iter__(self) -> Iterator[tuple[int, bytes]]:
-        return (self[index] for index in range(len(self)))
+# A reading or a command is its device's position in one byte, and then its values.
+_VALUES_AT, _VALUE_BYTES = HEADER_BYTES + 1, 8
+_DEVICE = record(apid="i8", size="i8", value_count="i8", command_apid="i8", command_count="i8")
 
 
 @entry
-def _pack(memory: Array, pool: Array, queue: Array, numbers: Array, data: Array, bounds: Array) -> int:
-    """Fill the frames from the queue of (time, start, size). Returns how many packets went."""
-    framer = memory[0]
-    sent = at = 0
-    for k in range(len(numbers)):
-        bounds[k] = at
-        tick_ns = numbers[k] * framer.period_ns
-        first = sent
-        while sent < len(queue) and queue[sent, 0] <= tick_ns and sent - first < framer.quota:
-            size = queue[sent, 2]
-            if at + size + _TICK_BYTES - bounds[k] > framer.capacity:
-                break
-            copy_bytes(data, at, pool, queue[sent, 1], size)
-            seal(data, at, size, framer.sequences)
-            framer.deferred += queue[sent, 0] <= framer.full_at_ns
-            at += size
-            sent += 1
-        if sent < len(queue) and queue[sent, 0] <= tick_ns:
+def write_tick(out: Array, at: int, tick: Record, period_ns: int, sequences: Array) -> int:
+    """Close a frame. Returns where it ends."""
+    write_header(out, at, _TICK_APID, _TICK_BYTES, tick.frame * period_ns)
+    write_fields(out, at + HEADER_BYTES, tick)
+    seal(out, at, _TICK_BYTES, sequences)
+    return at + _TICK_BYTES
+
+
+@entry
+def build_frame(memory: tuple[Array, ...], number: int, values: Array, stamps: Array, out: Array, start: int) -> int:
+    """Write at `start` the queued packets that are due, a plant's readings, and the tick. Returns the frame's size."""
+    framer, devices, pool, queue = memory[0][0], memory[1], memory[2], memory[3]
+    at, count, room, tick_ns = start, 0, framer.capacity - _TICK_BYTES, number * framer.period_ns
+    for position in range(len(stamps)):
+        if stamps[position] != NO_READING:
+            count, room = count + 1, room - devices[position].size
+    while framer.sent < len(queue) and queue[framer.sent, 0] <= tick_ns:
+        size = queue[framer.sent, 2]
+        if count >= framer.quota or at + size - start > room:
             framer.full_at_ns = tick_ns
-        framer.tick.frame = numbers[k]
-        framer.tick.packets = sent - first
-        # The ground thus has exact totals whenever it looks at the telemetry.
-        framer.tick.report = k == len(numbers) - 1
-        write_header(data, at, _TICK_APID, _TICK_BYTES, tick_ns)
-        write_fields(data, at + HEADER_BYTES, framer.tick)
-        seal(data, at, _TICK_BYTES, framer.sequences)
-        at += _TICK_BYTES
-    bounds[len(numbers)] = at
-    return sent
+            break
+        copy_bytes(out, at, pool, queue[framer.sent, 1], size)
+        seal(out, at, size, framer.sequences)
+        framer.deferred += queue[framer.sent, 0] <= framer.full_at_ns
+        at, count, framer.sent = at + size, count + 1, framer.sent + 1
+    for position in range(len(stamps)):
+        if stamps[position] != NO_READING:
+            device = devices[position]
+            write_header(out, at, device.apid, device.size, stamps[position])
+            out[at + HEADER_BYTES] = position
+            for i in range(device.value_count):
+                framer.number.value = values[position, i]
+                write_fields(out, at + _VALUES_AT + _VALUE_BYTES * i, framer.number)
+            seal(out, at, device.size, framer.sequences)
+            at += device.size
+    framer.tick.frame, framer.tick.packets, framer.tick.report = number, count, number == framer.report_frame
+    return write_tick(out, at, framer.tick, framer.period_ns, framer.sequences) - start
+
+
+@kernel
+def _is_command(devices: Array, apid: int) -> bool:
+    found = False
+    for device in devices:
+        found |= device.command_apid == apid
+    return found
+
+
+@entry
+def read_commands(memory: tuple[Array, ...], reply: Array, commands: Array) -> int:
+    """Put each command of a reply in its device's row. Returns the position of one that fits no device, or -1."""
+    number, devices, at = memory[0][0].number, memory[1], 0
+    while at < len(reply):
+        apid, position = packet_apid(reply, at), reply[at + HEADER_BYTES]
+        if _is_command(devices, apid):
+            if position >= len(devices) or devices[position].command_apid != apid:
+                return int(position)
+            for i in range(devices[position].command_count):
+                read_fields(reply, at + _VALUES_AT + _VALUE_BYTES * i, number)
+                commands[position, i] = number.value
+        at += packet_size(reply, at)
+    return -1
+
+
+def _count(packet: Packet) -> int:
+    return sum(field.count for field in packet.fields[1:])
 
 
 class Framer:
@@ -79,26 +95,50 @@ class Framer:
 
     def __init__(self, load: Load) -> None:
         flight, self._vehicle = load.flight, load.vehicle
-        self._memory = filled(
+        self._states = filled(
             period_ns=flight.period_ns,
             quota=flight.readings_per_frame,
             capacity=uplink_bytes(flight.readings_per_frame),
+            sent=0,
             deferred=0,
+            report_frame=0,
             full_at_ns=np.iinfo(np.int64).min,
             sequences=np.zeros(APIDS_PER_DIRECTION, np.uint16),
             tick=np.zeros((), packets.TICK.layout),
+            number=np.zeros((), record(value="f8")),
         )
+        self._state = self._states[0]
+        self.devices = np.zeros(len(self._vehicle.ports), _DEVICE)
+        for device, port in zip(self.devices, self._vehicle.ports.values(), strict=True):
+            if port.reading:
+                device.apid, device.size, device.value_count = (
+                    port.reading.apid,
+                    port.reading.size,
+                    _count(port.reading),
+                )
+            if port.command:
+                device.command_apid, device.command_count = port.command.apid, _count(port.command)
+        self.width = int(np.maximum(self.devices["value_count"], self.devices["command_count"]).max(initial=0))
         self._pool = np.zeros(0, np.uint8)
-        self._queue = np.zeros((0, 3), np.int64)
+        self._queue = np.zeros((0, 3), np.int64)  # Each packet's due time, and its start and size in the pool.
+        self._frame = np.empty(self._state.capacity, np.uint8)
+
+    @property
+    def memory(self) -> tuple[Array, ...]:
+        return self._states, self.devices, self._pool, self._queue
 
     @property
     def waiting(self) -> int:
-        return len(self._queue)
+        return len(self._queue) - int(self._state.sent)
 
     @property
     def deferred(self) -> int:
         """Packets that found their frame full, and went in a later one."""
-        return int(self._memory["deferred"][0])
+        return int(self._state.deferred)
+
+    def report_in(self, number: int) -> None:
+        """Let this frame ask for housekeeping, so that the ground has exact totals when it looks at the telemetry."""
+        self._state.report_frame = number
 
     def add(self, streams: Iterable[Array]) -> None:
         """Queue arrays from `packet_rows`, to go at their own times."""
@@ -113,7 +153,9 @@ class Framer:
         )
 
     def _add(self, streams: Iterable[tuple[Array, Array]]) -> None:
-        pools, queues, at = [self._pool], [self._queue], len(self._pool)
+        waiting = self._queue[self._state.sent :]
+        spent = waiting[:, 1].min(initial=len(self._pool))
+        pools, queues, at = [self._pool[spent:]], [waiting - (0, spent, 0)], len(self._pool) - spent
         for rows, due_ns in streams:
             size = rows.dtype.itemsize
             queues.append(np.column_stack([due_ns, at + size * np.arange(len(rows)), np.full(len(rows), size)]))
@@ -121,22 +163,17 @@ class Framer:
             at += rows.nbytes
         queue = np.concatenate(queues).astype(np.int64)
         self._pool, self._queue = np.concatenate(pools), queue[np.argsort(queue[:, 0], kind="stable")]
+        self._state.sent = 0
 
-    def pack(self, numbers: Array) -> Frames:
-        numbers = np.asarray(numbers, np.int64)
-        data = np.empty(len(self._pool) + len(numbers) * _TICK_BYTES, np.uint8)
-        bounds = np.empty(len(numbers) + 1, np.int64)
-        self._queue = self._queue[_pack(self._memory, self._pool, self._queue, numbers, data, bounds) :]
-        spent = int(self._queue[:, 1].min(initial=len(self._pool)))
-        self._pool = self._pool[spent:]
-        self._queue[:, 1] -= spent
-        return Frames(numbers, data[: bounds[-1]], bounds)
+    def frame(self, number: int) -> bytes:
+        """One frame of queued packets, which asks for housekeeping."""
+        self.report_in(number)
+        size = build_frame(self.memory, number, np.zeros((0, 0)), np.zeros(0, np.int64), self._frame, 0)
+        return self._frame[:size].tobytes()
 
-    def take_sealed(self) -> list[tuple[int, bytes]]:
-        """Empty the queue into finished packets with their times, outside any frame."""
-        sealed = []
-        for time_ns, start, size in self._queue.tolist():
-            seal(self._pool, start, size, self._memory["sequences"][0])
-            sealed.append((time_ns, self._pool[start : start + size].tobytes()))
-        self._pool, self._queue = self._pool[:0], self._queue[:0]
-        return sealed
+    def channels(self, values: Array, stamps: Array) -> dict[str, Channel]:
+        """A plant's readings, from arrays with a row for each frame."""
+        return {
+            name: Channel(stamps[:, position], values[:, position, :count])[stamps[:, position] != NO_READING]
+            for position, (name, count) in enumerate(zip(self._vehicle.ports, self.devices["value_count"], strict=True))
+        }

@@ -1,6 +1,7 @@
 """What the scenario's faults do to sensor readings."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,7 @@ import numpy as np
 
 from flightsw.devices import Sensor
 from flightsw.records import Array
-from ground.data.errors import InputError
-from ground.data.readings import Channel, Plant, Segment, Source
+from ground.data.readings import NO_READING, Channel, Segment, Source
 from ground.data.tables import to_nanoseconds
 from ground.scenario.faults import SENSOR_FAULTS, Fault, seeded
 
@@ -35,6 +35,13 @@ class _SensorFault:
         values[hit] = self._spoil(values[hit])
         return dataclasses.replace(channel, values=values)
 
+    def in_place(self, position: int, values: Array, stamps: Array) -> None:
+        """Spoil what a plant has just read."""
+        if stamps[position] != NO_READING:
+            reading = values[position, None, : self._sensor.value_count]
+            left = self(Channel(stamps[position, None], reading))
+            stamps[position], reading[:] = (left.time_ns[0], left.values) if left else (NO_READING, 0)
+
     def _spoil(self, values: Array) -> Any:
         kind = self.fault.kind
         if kind == "stuck":
@@ -55,66 +62,25 @@ class _SensorFault:
         return values
 
 
-class _Spoiler:
-    def __init__(self, faults: Sequence[Fault], sensors: Mapping[str, Sensor], seed: int) -> None:
-        drawn = seeded(faults, SENSOR_FAULTS, seed)
-        self.faults = [_SensorFault(fault, random, sensors[str(fault.sensor)]) for fault, random in drawn]
-
-    def __call__(self, name: str, channel: Channel) -> Channel:
-        for spoil in self.faults:
-            if spoil.fault.sensor == name:
-                channel = spoil(channel)
-        return channel
-
-
 class _FaultySource:
-    def __init__(self, source: Source, spoil: _Spoiler) -> None:
-        self._source, self._spoil = source, spoil
+    def __init__(self, source: Source, faults: Sequence[_SensorFault], names: Sequence[str], period_ns: int) -> None:
+        self._source, self._faults, self._names, self._period_ns = source, faults, names, period_ns
         self.frame_count, self.findings = source.frame_count, source.findings
 
     def segments(self) -> Iterator[Segment]:
         for segment in self._source.segments():
-            channels = {name: self._spoil(name, channel) for name, channel in segment.channels.items()}
-            yield dataclasses.replace(segment, channels=channels)
-
-
-class _FaultyPlant:
-    compiled = None
-
-    def __init__(self, plant: Plant, spoil: _Spoiler, names: Sequence[str], period_ns: int) -> None:
-        if any(spoil.fault.kind == "clock" for spoil in spoil.faults):
-            raise InputError("a closed loop's readings bear the frame's own time, so they cannot have a clock fault")
-        self._plant, self._spoil, self._names, self._period_ns = plant, spoil, names, period_ns
-        self.frame_count, self.findings, self.actuate = plant.frame_count, plant.findings, plant.actuate
-        self._sent: list[tuple[int, int, float]] = []
-
-    def sense(self, frame: int) -> list[tuple[int, float]]:
-        time_ns = frame * self._period_ns
-        readings = [
-            (sensor, float(spoilt))
-            for sensor, value in self._plant.sense(frame)
-            for spoilt in self._spoil(
-                self._names[sensor], Channel(np.array([time_ns]), np.array([[value]]))
-            ).values.flat
-        ]
-        self._sent += [(time_ns, *reading) for reading in readings]
-        return readings
-
-    def take_segment(self) -> Segment:
-        sent, self._sent = np.array(self._sent, [("time_ns", "i8"), ("sensor", "i8"), ("value", "f8")]), []
-        channels = {
-            name: Channel(sent["time_ns"], sent["value"][:, None])[sent["sensor"] == position]
-            for position, name in enumerate(self._names)
-        }
-        return dataclasses.replace(self._plant.take_segment(), channels=channels)
+            channels, plant = dict(segment.channels), segment.plant
+            for spoil in self._faults:
+                if (name := spoil.fault.sensor) in channels:
+                    channels[name] = spoil(channels[name])
+                elif plant and spoil.fault.covers(segment.frames * self._period_ns).any():
+                    in_place = functools.partial(spoil.in_place, self._names.index(name))
+                    plant = dataclasses.replace(plant, faults=(*plant.faults, in_place))
+            yield dataclasses.replace(segment, channels=channels, plant=plant)
 
 
 def with_sensor_faults(
-    source: Source | Plant, faults: Sequence[Fault], sensors: Mapping[str, Sensor], seed: int, period_ns: int
-) -> Source | Plant:
-    spoil = _Spoiler(faults, sensors, seed)
-    if not spoil.faults:
-        return source
-    if isinstance(source, Plant):
-        return _FaultyPlant(source, spoil, list(sensors), period_ns)
-    return _FaultySource(source, spoil)
+    source: Source, faults: Sequence[Fault], sensors: Mapping[str, Sensor], seed: int, period_ns: int
+) -> Source:
+    spoilers = [_SensorFault(f, random, sensors[str(f.sensor)]) for f, random in seeded(faults, SENSOR_FAULTS, seed)]
+    return _FaultySource(source, spoilers, list(sensors), period_ns)

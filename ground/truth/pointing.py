@@ -1,6 +1,7 @@
 """One axis of a telescope under a constant and a periodic torque, moved by the flight computer's commands."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,12 @@ from flightsw.core.task import NANOSECONDS
 from flightsw.devices import Actuator, AngleSensor
 from flightsw.jit import entry
 from flightsw.records import Array, filled
-from ground.data.errors import InputError, RunError
+from ground.data.errors import InputError
 from ground.data.moments import Moments
-from ground.data.readings import Channel, CompiledPlant, Segment
+from ground.data.readings import Plant, Segment, frame_batches
 from ground.data.units import format_angle
 from ground.scenario import Scenario
 from ground.scenario.worlds.pointing import Options
-
-_FRAMES_PER_DRAW = 2048
 
 
 def _forcing(frequency: float, dt: float) -> Array:
@@ -35,35 +34,27 @@ def _disturbance_parts(options: Options, times: Array) -> Array:
 
 
 @entry
-def _sense(memory: tuple[Array, ...], frame: int, readings: Array) -> int:
-    """-1, with nothing changed, if the draws or the rows have run out or the loop has diverged."""
-    state, draws, delayed, rows = memory[0][0], memory[1], memory[2], memory[3]
-    if state.rows == len(rows) or (frame > 0 and state.drawn == len(draws)):
-        return -1
-    measured = applied = math.nan
+def _step(memory: tuple[Array, ...], row: int, commands: Array, values: Array, stamps: Array) -> bool:
+    options, state, delayed, frames, draws, truth = (
+        memory[0][0],
+        memory[1][0],
+        memory[2],
+        memory[3],
+        memory[4],
+        memory[5],
+    )
+    frame, dt = frames[row], options.dt
     if frame > 0:
-        delayed[frame % len(delayed)] = state.command
-        applied, dt = delayed[(frame + 1) % len(delayed)], state.dt
-        angle = state.angle + dt * (state.rate + 0.5 * dt * applied) + draws[state.drawn, 0]
-        if not abs(angle) <= state.max_angle:
-            return -1
-        state.angle, state.rate = angle, state.rate + dt * applied + draws[state.drawn, 1]
-        measured = angle + draws[state.drawn, 2]
-        state.drawn += 1
-    row = rows[state.rows]
-    row[0], row[1], row[2], row[3] = state.angle, state.rate, measured, applied
-    state.rows += 1
-    readings[0, 0], readings[0, 1], readings[1, 0], readings[1, 1] = state.sensor, measured, state.actuator, applied
-    return 2 if frame > 0 else 0
-
-
-@entry
-def _actuate(memory: tuple[Array, ...], sensor: int, command: float) -> bool:
-    """The command holds until the next."""
-    state = memory[0][0]
-    if sensor != state.actuator or not math.isfinite(command):
-        return False
-    state.command = min(max(command, -state.max_command), state.max_command)
+        state.command = commands[options.actuator, 0]
+        delayed[frame % len(delayed)] = min(max(state.command, -options.max_command), options.max_command)
+        applied = delayed[(frame + 1) % len(delayed)]
+        angle = state.angle + dt * (state.rate + 0.5 * dt * applied) + draws[row, 0]
+        if not (abs(angle) <= options.max_angle and math.isfinite(state.command)):
+            return False
+        state.angle, state.rate = angle, state.rate + dt * applied + draws[row, 1]
+        values[options.sensor, 0], values[options.actuator, 0] = angle + draws[row, 2], applied
+        stamps[options.sensor] = stamps[options.actuator] = frame * options.period_ns
+    truth[0, row], truth[1, row] = state.angle, state.rate
     return True
 
 
@@ -71,11 +62,10 @@ class World:
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.truth is not None
         options: Options = scenario.truth.options
-        self._options, self._names = options, list(scenario.sensors)
+        self._options, self._batch = options, scenario.link.batch
         kinds = [type(sensor) for sensor in scenario.sensors.values()]
         if len(kinds) != 2 or set(kinds) != {AngleSensor, Actuator}:
             raise InputError("the pointing world has two sensors: one of kind angle, and one of kind actuator")
-        self._sensor, self._actuator = kinds.index(AngleSensor), kinds.index(Actuator)
         self._sensor_sigma = options.noise * scenario.load.vehicle.only(AngleSensor)[1].noise
         self._period_ns = scenario.flight.period_ns
         self._dt = self._period_ns / NANOSECONDS
@@ -83,77 +73,54 @@ class World:
         self._forcing = _forcing(options.disturbance_frequency, self._dt)
         self._random = np.random.default_rng(scenario.seed)
         first = self._random.normal((options.angle, options.rate), (options.angle_sigma, options.rate_sigma))
-        state = filled(
-            angle=first[0],
-            rate=first[1],
-            command=0.0,
+        self._state = {
+            "motion": filled(angle=first[0], rate=first[1], command=0.0),
+            "delayed": np.zeros(options.delay + 1),
+        }
+        self._constants = filled(
             dt=self._dt,
+            period_ns=self._period_ns,
             max_angle=options.max_angle,
             max_command=options.max_command or math.inf,
-            sensor=self._sensor,
-            actuator=self._actuator,
-            drawn=_FRAMES_PER_DRAW,
-            rows=0,
+            sensor=kinds.index(AngleSensor),
+            actuator=kinds.index(Actuator),
         )
-        self._state, self._draws, self._rows = (
-            state[0],
-            np.zeros((_FRAMES_PER_DRAW, 3)),
-            np.zeros((_FRAMES_PER_DRAW, 4)),
-        )
-        self.compiled = CompiledPlant(_sense, _actuate, (state, self._draws, np.zeros(options.delay + 1), self._rows))
-        self._readings = np.zeros((2, 2))
-        self._kept_rows: list[Array] = []
-        self._next_frame = 0
         self._scored_ns = round(scenario.score.start * NANOSECONDS)
-        self._pointing = Moments()
+        self._pointing, self._unscored = Moments(), np.zeros(0)
 
-    def _draw(self, first: int) -> None:
+    def _draw(self, frames: Array) -> Array:
         """For each step, all that does not depend on the commands: angle and rate gained, and the sensor's error."""
         options, dt = self._options, self._dt
         torque = options.torque_noise * np.linalg.cholesky([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-        normal = self._random.standard_normal((_FRAMES_PER_DRAW, 3))
-        parts = _disturbance_parts(options, dt * np.arange(first, first + _FRAMES_PER_DRAW))
+        # A spare row, because the product with a single column is rounded otherwise than with several.
+        normal = np.zeros((len(frames) + 1, 3))
+        self._random.standard_normal(out=normal[int(frames[0] == 0) : -1])
+        parts = _disturbance_parts(options, dt * np.arange(frames[0] - 1, frames[-1] + 1))
         gained = self._forcing @ parts + torque @ normal[:, :2].T
-        self._draws[:] = np.column_stack([gained.T, self._sensor_sigma * normal[:, 2]])
-        self._state.drawn = 0
+        return np.ascontiguousarray(np.column_stack([gained.T, self._sensor_sigma * normal[:, 2]]))
 
-    def _keep_rows(self) -> None:
-        self._kept_rows.append(self._rows[: self._state.rows].copy())
-        self._state.rows = 0
+    def _failure(self, frame: int) -> str:
+        if not math.isfinite(command := self._state["motion"]["command"][0]):
+            return f"the loop diverged: the flight computer commanded {command}"
+        return (
+            f"the loop diverged: at {frame * self._dt:g} s the angle passed truth.max_angle, "
+            f"{format_angle(self._options.max_angle)}, with truth.delay = {self._options.delay}"
+        )
 
-    def sense(self, frame: int) -> list[tuple[int, float]]:
-        count = _sense(self.compiled.memory, frame, self._readings)
-        if count < 0:
-            self._keep_rows()
-            if self._state.drawn == _FRAMES_PER_DRAW:
-                self._draw(frame - 1)
-            count = _sense(self.compiled.memory, frame, self._readings)
-        if count < 0:
-            raise RunError(
-                f"the loop diverged: at {frame * self._dt:g} s the angle passed truth.max_angle, "
-                f"{format_angle(self._options.max_angle)}, with truth.delay = {self._options.delay}"
-            )
-        return [(int(sensor), value) for sensor, value in self._readings[:count].tolist()]
+    def segments(self) -> Iterator[Segment]:
+        for frames in frame_batches(0, self.frame_count - 1, self._batch):
+            time_ns, motion = frames * self._period_ns, np.full((2, len(frames)), np.nan)
+            self._score(motion[0, np.searchsorted(time_ns, self._scored_ns) :])
+            disturbance = _disturbance_parts(self._options, time_ns / NANOSECONDS)[:2].sum(axis=0)
+            truth = {"time_ns": time_ns, "angle": motion[0], "rate": motion[1], "disturbance": disturbance}
+            memory = (self._constants, *self._state.values(), frames, self._draw(frames), motion)
+            yield Segment(frames, {}, truth, Plant(_step, memory, self._state, self._failure))
 
-    def actuate(self, sensor: int, command: float) -> None:
-        if sensor != self._actuator:
-            raise RunError(f"the flight computer commanded sensor {sensor}, and the actuator is {self._actuator}")
-        if not _actuate(self.compiled.memory, sensor, float(command)):
-            raise RunError(f"the loop diverged: the flight computer commanded {command}")
-
-    def take_segment(self) -> Segment:
-        self._keep_rows()
-        (angle, rate, measured, applied), self._kept_rows = np.concatenate(self._kept_rows).T, []
-        frames = np.arange(self._next_frame, self._next_frame + len(angle))
-        self._next_frame += len(angle)
-        time_ns = frames * self._period_ns
-        self._pointing.add(angle[time_ns >= self._scored_ns])
-        channels = {
-            self._names[sensor]: Channel(time_ns, values[:, None])[frames > 0]
-            for sensor, values in ((self._sensor, measured), (self._actuator, applied))
-        }
-        disturbance = _disturbance_parts(self._options, time_ns / NANOSECONDS)[:2].sum(axis=0)
-        return Segment(frames, channels, {"time_ns": time_ns, "angle": angle, "rate": rate, "disturbance": disturbance})
+    def _score(self, coming: Array) -> None:
+        """Angles are scored a segment late, once the plant has filled them in."""
+        self._pointing.add(self._unscored)
+        self._unscored = coming
 
     def findings(self) -> dict[str, Any]:
+        self._score(np.zeros(0))
         return {"pointing": self._pointing.error()} if self._pointing.count else {}

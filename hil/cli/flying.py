@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from ground.data.readings import Plant, Source
+from ground.data.readings import Source
 from ground.report.text import describe
 from ground.scenario import Scenario
 from hil.cli.options import Output
@@ -17,7 +17,7 @@ from hil.recording.recorder import Recorder
 
 def fly_and_show(
     scenario: Scenario,
-    make_source: Callable[[Scenario], Source | Plant],
+    make_source: Callable[[Scenario], Source],
     route: Route,
     output: Output,
     logs: tuple[object, ...] = (),
@@ -35,7 +35,7 @@ def fly_and_show(
     recorder = Recorder(folder, scenario, simulated=not logs) if folder else None
     progress = Progress("frames")
 
-    def counted(scenario: Scenario) -> Source | Plant:
+    def counted(scenario: Scenario) -> Source:
         source = make_source(scenario)
         progress.total = source.frame_count
         return source

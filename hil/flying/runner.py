@@ -1,10 +1,9 @@
 """Fly a world or a log from start to finish, and say how it went."""
 
 import contextlib
-import dataclasses
+import functools
 import importlib
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,22 +12,17 @@ from flightsw.core.boot import boot_image
 from ground.analysis.scoring import Score
 from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import Observer
-from ground.data.readings import Plant, Source
+from ground.data.readings import Source
 from ground.scenario import Scenario
 from ground.truth.faults import with_sensor_faults
-from hil.flying.closed_loop import ClosedLoop
 from hil.flying.interrupts import uninterrupted
 from hil.flying.route import Route, prepare_link
 from hil.flying.session import Session
-from hil.link.sender import no_frames
 from hil.recording.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
 from hil.recording.recorder import Recorder
 from hil.recording.replay import Replayer
 
 __all__ = ["Route", "RunFailed", "fly", "make_world"]
-
-# A closed loop in real time shows its results, and saves them, about this often.
-_REAL_TIME_BATCH_SECONDS = 0.5
 
 
 class RunFailed(RunError):
@@ -42,31 +36,24 @@ class RunFailed(RunError):
         return RunFailed, (self.summary,)
 
 
-def make_world(scenario: Scenario) -> Source | Plant:
+def make_world(scenario: Scenario) -> Source:
     if scenario.truth is None:
         raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: give it logs with `estimate`")
-    world: Source | Plant = importlib.import_module(f"ground.truth.{scenario.truth.world}").World(scenario)
+    world: Source = importlib.import_module(f"ground.truth.{scenario.truth.world}").World(scenario)
     return world
 
 
-def _in_short_batches(scenario: Scenario, speed: float) -> Scenario:
-    batch = math.ceil(_REAL_TIME_BATCH_SECONDS * speed / scenario.flight.period)
-    if not 0 < batch < scenario.link.batch:
-        return scenario
-    return dataclasses.replace(scenario, link=dataclasses.replace(scenario.link, batch=batch))
-
-
-def _save(path: Path, scenario: Scenario, shadow: Replayer) -> None:
-    if shadow.difference:
+def _save(path: Path, scenario: Scenario, replayer: Replayer) -> None:
+    if replayer.difference:
         raise RunError(
-            f"no checkpoint: the flight computer does not give this host's results ({shadow.difference['what']})"
+            f"no checkpoint: the flight computer does not give this host's results ({replayer.difference['what']})"
         )
-    write_checkpoint(path, scenario, shadow.computer.arena)
+    write_checkpoint(path, scenario, replayer.computer.arena)
 
 
 def fly(
     scenario: Scenario,
-    make_source: Callable[[Scenario], Source | Plant],
+    make_source: Callable[[Scenario], Source],
     route: Route,
     observers: Sequence[Observer] = (),
     recorder: Recorder | None = None,
@@ -82,26 +69,22 @@ def fly(
         open_link = prepare_link(stack, scenario, route, start)
         world = make_source(scenario)
         source = with_sensor_faults(world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns)
-        if route.resume and isinstance(source, Plant):
+        segments = source.segments()
+        # The first segment may take a compilation, and a server that waits for it would time out.
+        first = list(itertools.islice(segments, 1))
+        if route.resume and any(segment.plant for segment in first):
             raise InputError(
                 "a checkpoint does not hold the plant, so a closed loop resumes only in replay or estimate"
             )
-        segments = iter(()) if isinstance(source, Plant) else source.segments()
-        # The first segment may take a compilation, and a server that waits for it would time out.
-        segments = itertools.chain(list(itertools.islice(segments, 1)), segments)
-        shadow = Replayer(load, start.arena) if route.checkpoint else None
-        watching = [o for o in (score, world, recorder, shadow, *observers) if isinstance(o, Observer)]
+        replayer = Replayer(load, start.arena) if route.checkpoint else None
+        watching = [o for o in (score, world, recorder, replayer, *observers) if isinstance(o, Observer)]
         session = Session(scenario, watching, start.frame)
-        loop = ClosedLoop(_in_short_batches(scenario, route.speed), source) if isinstance(source, Plant) else None
-        link = open_link(loop.burst if loop else no_frames)
+        link = open_link(functools.partial(session.loop.compile, first))
         if recorder:
             recorder.begin(link.opening, summary, checkpoint_bytes(scenario, start.arena) if route.resume else None)
         summary["status"] = "complete"
         try:
-            if loop:
-                loop.fly(link, session)
-            else:
-                session.fly(link, segments)
+            session.fly(link, itertools.chain(first, segments))
         except RunError as error:
             summary |= {"status": "failed", "failure": str(error)}
         except KeyboardInterrupt:
@@ -113,8 +96,8 @@ def fly(
             summary["notes"] = [note for part in parts for note in part.get("notes", ())]
             if recorder:
                 recorder.end(summary)
-            if shadow and route.checkpoint:
-                _save(route.checkpoint, scenario, shadow)
+            if replayer and route.checkpoint:
+                _save(route.checkpoint, scenario, replayer)
     if summary["status"] != "complete":
         raise RunFailed(summary)
     return summary

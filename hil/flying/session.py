@@ -1,7 +1,7 @@
 """One run: frames from a source, through a link, to whatever observes them."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,12 @@ from flightsw.protocol.packets import DONE
 from flightsw.records import Array
 from ground.data.flown_frames import FlownFrames, Observer
 from ground.data.readings import Channel, Segment
-from ground.data.tables import Table, empty_table, join, length, select
+from ground.data.tables import empty_table, join, length, select
 from ground.scenario import Scenario
 from ground.telemetry.estimates import EstimateReader
-from ground.telemetry.framer import Framer
 from ground.telemetry.packets import decode, split_packets
 from ground.telemetry.uplinks import is_needed, uplinks_for
+from hil.flying.frame_loop import FrameLoop
 from hil.flying.interrupts import uninterrupted
 from hil.link.interface import Link
 
@@ -29,7 +29,8 @@ class Session:
 
     def __init__(self, scenario: Scenario, observers: Sequence[Observer], resumed_after: int = -1) -> None:
         self._scenario = scenario
-        self._framer = Framer(scenario.load)
+        self.loop = FrameLoop(scenario.load, self._deliver)
+        self._framer = self.loop.framer
         self._reader = EstimateReader(scenario.load)
         self._planners = uplinks_for(scenario)
         self._observers = [*observers, *(uplink for uplink in self._planners if isinstance(uplink, Observer))]
@@ -39,9 +40,8 @@ class Session:
         self._resumed_after, self._resumed_ns = resumed_after, resumed_after * scenario.flight.period_ns
         self._skipped = 0
         self._unseen: list[Segment] = []
-        self._link: Link
+        self._closed = False
         # Compile now, and not while a flight computer waits.
-        self._framer.pack(np.zeros(0))
         self._reader.compile()
         split_packets(b"", {})
 
@@ -60,68 +60,61 @@ class Session:
         return [{"deferred_packets": deferred, "notes": notes}, *served]
 
     def fly(self, link: Link, segments: Iterable[Segment]) -> None:
-        """Run every segment, and then idle frames until queued work is done."""
-        self._link = link
+        """Run every segment; and then, unless a plant has stopped with them, idle frames until queued work is done."""
         for segment in segments:
             if segment.frames[0] > self._next_frame:
-                self._drain(int(segment.frames[0]))
-            self._fly_segment(segment)
-        self._drain(self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
+                self._drain(link, int(segment.frames[0]))
+            self._fly_segment(link, segment)
+        if not self._closed:
+            self._drain(link, self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
 
-    def _drain(self, before_frame: int) -> None:
+    def _drain(self, link: Link, before_frame: int) -> None:
         stalled = 0
-        self._link.settle(self._take)
+        self.loop.await_replies(link)
         while (self._onboard or self._framer.waiting) and self._next_frame < before_frame:
             before = self._onboard, self._framer.waiting
             count = min(max(self._framer.waiting // self._scenario.flight.readings_per_frame, 1, stalled), 1024)
-            self._fly_segment(Segment(np.arange(self._next_frame, min(self._next_frame + count, before_frame)), {}))
-            self._link.settle(self._take)
+            frames = np.arange(self._next_frame, min(self._next_frame + count, before_frame))
+            self._fly_segment(link, Segment(frames, {}))
+            self.loop.await_replies(link)
             stalled = stalled + 1 if (self._onboard, self._framer.waiting) == before else 0
 
-    def _uplinks(self, frames: Array, channels: Mapping[str, Channel] | None = None) -> list[Array]:
+    def _uplinks(self, segment: Segment) -> list[Array]:
         """What the ground's own services have to send in these frames."""
-        ticks_ns = frames * self._scenario.flight.period_ns
-        uplinks = [uplink for uplink in self._planners if channels is None or is_needed(uplink, channels)]
+        ticks_ns = segment.frames * self._scenario.flight.period_ns
+        uplinks = [uplink for uplink in self._planners if segment.plant or is_needed(uplink, segment.channels)]
         planned = [rows for uplink in uplinks for rows in uplink.packets(ticks_ns, self._latest)]
         # A log that starts after the checkpoint must not bring earlier commands round again.
         return [rows[rows["time_ns"] > self._resumed_ns] for rows in planned] if self._resumed_after >= 0 else planned
 
-    def sealed_uplinks(self, frames: Array) -> list[tuple[int, bytes]]:
-        """The same with their times, as finished packets, for a loop that builds its own frames."""
-        self._framer.add(self._uplinks(frames))
-        return self._framer.take_sealed()
-
-    def _fly_segment(self, segment: Segment) -> None:
-        uplinks = self._uplinks(segment.frames, segment.channels)
-        self._framer.add(uplinks)
+    def _fly_segment(self, link: Link, segment: Segment) -> None:
+        stop, self._closed = int(segment.frames[-1]) + 1, segment.plant is not None
+        self._framer.add(self._uplinks(segment))
         self._framer.add_readings(segment.channels)
-        frames = self._framer.pack(segment.frames).after(self._resumed_after)
-        self._next_frame = max(self._next_frame, int(segment.frames[-1]) + 1)
+        self._next_frame = max(self._next_frame, stop)
+        self.loop.begin(segment)
         if self._resumed_after >= 0:
+            self.loop.skip(min(self._resumed_after + 1, stop))
             later = {name: channel[channel.sent_ns > self._resumed_ns] for name, channel in segment.channels.items()}
             self._skipped += sum(len(segment.channels[name]) - len(later[name]) for name in later)
             segment = dataclasses.replace(segment, channels=later)
-        if len(frames):
+        if stop > self._resumed_after + 1:
             self._unseen.append(segment)
-            self._link.fly(frames, self._take)
+            self.loop.run(link)
 
-    def _take(self, traffic: bytes) -> None:
-        """A segment's readings and truth go to the observers with the first traffic after it was sent."""
-        segments, self._unseen = self._unseen, []
+    @uninterrupted()
+    def _deliver(self, traffic: bytes) -> None:
+        """Decode whole frames and replies, and show them to the observers.
+
+        A segment's readings and truth go with the first traffic after it was sent, and a plant's as they are made.
+        """
+        segments, self._unseen = [self.loop.take_flown()] if self._closed else self._unseen, []
         names = dict.fromkeys(name for segment in segments for name in segment.channels)
         channels = {name: Channel.joined([s.channels[name] for s in segments if name in s.channels]) for name in names}
-        self.deliver(traffic, channels, join(segment.truth for segment in segments))
-
-    def deliver(self, traffic: bytes, channels: Mapping[str, Channel], truth: Table) -> None:
-        """Decode whole frames and replies, and show them to the observers."""
-        with uninterrupted():
-            self._deliver(traffic, channels, truth)
-
-    def _deliver(self, traffic: bytes, channels: Mapping[str, Channel], truth: Table) -> None:
         done = decode(DONE, traffic)
         self._next_frame, self._onboard = max(self._next_frame, done["frame"] + 1), done["waiting"]
         packets = split_packets(traffic, self._scenario.load.packets)
-        estimated = self._reader.read(packets, truth)
+        estimated = self._reader.read(packets, join(segment.truth for segment in segments))
         if length(estimated.estimates):
             # One row, because how the traffic is cut into pieces must not change what goes up.
             self._latest = select(estimated.estimates, slice(-1, None))

@@ -9,12 +9,10 @@ from flightsw.core.computer import FlightComputer, copy_bytes, internals, next_f
 from flightsw.core.load import Load
 from flightsw.jit import entry
 from flightsw.records import Array
-from ground.telemetry.framer import Frames
 from hil.link.durations import DURATIONS, add_duration, median_p99_worst, named_quantiles, start_clock
-from hil.link.interface import Burst, Deliver
+from hil.link.interface import Burst, Link
 from hil.link.messages import LARGEST_MESSAGE
 from hil.link.opening import hello, welcome
-from hil.link.sender import Sender
 
 
 @entry
@@ -26,7 +24,7 @@ def _exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, nu
     return replied
 
 
-class DirectLink:
+class DirectLink(Link):
     def __init__(self, load: Load, image: Array | None = None) -> None:
         self.computer = FlightComputer(load)
         if image is not None:
@@ -34,18 +32,8 @@ class DirectLink:
         self.opening = hello(load) + welcome(load, first_frame=next_frame(self.computer))
         self._durations = np.zeros(1, DURATIONS)
         self._context = (*internals(self.computer), self._durations)
-        self._sender = Sender()
         self._traffic = np.empty(2 * LARGEST_MESSAGE, np.uint8)
         start_clock(self._context[2][0])
-
-    def fly(self, frames: Frames, deliver: Deliver) -> None:
-        while len(frames):
-            ran, traffic = self._sender.send(_exchange, self._context, frames, len(frames))
-            deliver(traffic)
-            frames = frames.after(ran[-1])
-
-    def settle(self, deliver: Deliver) -> None:
-        """Nothing is ever outstanding."""
 
     def run_compiled(self, burst: Burst) -> None:
         burst(_exchange, self._context, sys.maxsize)

@@ -20,7 +20,7 @@ from hil.link.transport import listen
 
 _LONGEST_PERIOD = 86_400.0
 # For this long after its bye, a hello from the last peer is taken for a late copy. A real one is sent again.
-_STRAGGLERS = 0.25
+_LATE_HELLO_SECONDS = 0.25
 
 
 class Server:
@@ -51,8 +51,8 @@ class Server:
             RealTime(self._computer, self._scanner, load, 1.0, spin).compile()
         self._computer.arena[:] = self._image
         self._first_frame = next_frame(self._computer)
-        self._parted: tuple[Hashable, bytes] | None = None
-        self._parted_at = 0.0
+        self._last_farewell: tuple[Hashable, bytes] | None = None
+        self._farewell_at = 0.0
         self._listener = listen(address, self._scanner, allow)
         self.address = self._listener.address
 
@@ -66,7 +66,7 @@ class Server:
         """Wait for a peer and serve it. Raises RunError, naming it, if it goes without saying so."""
         peer, speed = self._await_peer()
         name = self._listener.name(peer)
-        self._listener.favour(peer)
+        self._listener.set_peer(peer)
         self._computer.arena[:] = self._image
         mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner)
         if speed:
@@ -79,17 +79,17 @@ class Server:
             when = f"after frame {mode.tally.last_frame}" if mode.tally.frames else "before its first frame"
             raise RunError(f"the ground at {name} stopped {when}: {error}") from error
         finally:
-            self._listener.favour(None)
+            self._listener.set_peer(None)
         self._say(f"{name} finished after {mode.tally.frames} frames")
 
     def _await_peer(self) -> tuple[Hashable, float]:
         while True:
             sender, message = self._listener.receive(POLL_INTERVAL) or (None, None)
             kind, _ = self._scanner.identify(message or b"")
-            if self._parted and sender == self._parted[0]:
+            if self._last_farewell and sender == self._last_farewell[0]:
                 if kind == BYE.apid:
-                    self._listener.send(*self._parted)
-                if time.monotonic() < self._parted_at + _STRAGGLERS:
+                    self._listener.send(*self._last_farewell)
+                if time.monotonic() < self._farewell_at + _LATE_HELLO_SECONDS:
                     continue
             if message is None or kind != HELLO.apid:
                 continue
@@ -105,29 +105,29 @@ class Server:
 
     def _serve(self, peer: Hashable, mode: Lockstep | RealTime, speed: float) -> None:
         listener, limit = self._listener, self._timeout + 2 * mode.period
-        heard, heard_at = mode.heard(), time.monotonic()
+        heard, heard_at = mode.signs_of_life(), time.monotonic()
         while time.monotonic() < heard_at + limit:
             waited = listener.run_compiled(mode.loop, peer) and not speed
-            received = listener.receive(0.0 if waited else mode.patience())
+            received = listener.receive(0.0 if waited else mode.longest_wait())
             answers = mode.due()
             if received is not None:
                 sender, message = received
                 kind, frame = self._scanner.identify(message or b"")
                 if kind == HELLO.apid:
                     # From the peer, before any frame, it is a resend. Otherwise it is someone else, or a stray copy.
-                    again = sender == peer and not mode.heard()
+                    again = sender == peer and not mode.signs_of_life()
                     self._welcome(sender, Answer.ACCEPTED if again else Answer.BUSY, speed)
                 elif sender == peer and message is None:
                     raise ConnectionResetError("it closed the connection")
                 elif sender == peer and kind == BYE.apid:
-                    self._parted = peer, encode(FAREWELL, **mode.measurements())
-                    self._parted_at = time.monotonic()
-                    listener.send(*self._parted)
+                    self._last_farewell = peer, encode(FAREWELL, **mode.measurements())
+                    self._farewell_at = time.monotonic()
+                    listener.send(*self._last_farewell)
                     return
                 elif sender == peer:
                     answers += mode.take(kind, frame, message or b"")
             for answer in answers:
                 listener.send(peer, answer)
-            if mode.heard() != heard:
-                heard, heard_at = mode.heard(), time.monotonic()
+            if mode.signs_of_life() != heard:
+                heard, heard_at = mode.signs_of_life(), time.monotonic()
         raise TimeoutError(f"nothing heard for {self._timeout:g} s")

@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,47 +14,21 @@ from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import AGAIN, BYE, DONE, FAREWELL, WELCOME
 from flightsw.records import Array
 from ground.data.errors import InputError, RunError
-from ground.telemetry.framer import Frames
 from ground.telemetry.packets import decode, encode
 from hil.link.address import Address
 from hil.link.durations import named_quantiles
-from hil.link.interface import Burst, Deliver, Exchange
+from hil.link.interface import Burst, Link
 from hil.link.messages import DAMAGED, Scanner, scan_message
 from hil.link.opening import compare, hello
 from hil.link.port import AVAILABLE, POLL_INTERVAL, PORT, port_read, port_write
-from hil.link.sender import Sender
 from hil.link.transport import Connection, connect
 
 _FIRST_WAIT = 0.2
 _SHORTEST_WAIT = 0.004
 _LONGEST_WAIT = 1.0
 _GOODBYE_TIMEOUT = 1.0
-_DELIVERY_INTERVAL = 0.5
 _LONGEST_BURST = 100_000
 _DONE = DONE.apid
-
-
-class Traffic(contextlib.AbstractContextManager["Traffic"]):
-    """Gathers traffic, and delivers it twice a second and on the way out, so that a kill loses little."""
-
-    def __init__(self, deliver: Deliver) -> None:
-        self._deliver = deliver
-        self._pieces: list[bytes] = []
-        self._delivered = time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def add(self, piece: bytes) -> None:
-        self._pieces.append(piece)
-        if time.monotonic() > self._delivered + _DELIVERY_INTERVAL:
-            self.__exit__()
-
-    def __exit__(self, *failure: object) -> None:
-        traffic, self._pieces = b"".join(self._pieces), []
-        if traffic:
-            self._deliver(traffic)
-        self._delivered = time.monotonic()
 
 
 @entry
@@ -79,8 +53,10 @@ def compile_burst(load: Load, burst: Burst) -> None:
         burst(_exchange, (np.zeros(1, PORT), sizes), 0)
 
 
-class SocketLink:
+class SocketLink(Link):
     """`wrap` stands between this end and its connection: that is where link faults go."""
+
+    delivery_interval = 0.5
 
     def __init__(
         self,
@@ -94,21 +70,16 @@ class SocketLink:
         # In real time the frames come back too.
         self._scanner = Scanner(load, uplink=None if speed else False)
         self._round_trip = _FIRST_WAIT / 4
-        self._resent = 0
+        self._resent, self._burst_frames = 0, 1
         self._reply_bytes = WELCOME.size
         self._last_frame = -1
-        self._lost = self._on_its_way = False
+        self._lost = self._already_sent = False
         greeting = hello(load, speed)
         self._connection, reply = self._open(greeting, wrap)
         self.opening = greeting + reply
         welcome = decode(WELCOME, reply)
         self._check_welcome(welcome)
         self.first_frame: int = welcome["time_ns"] // load.flight.period_ns
-        self._begin()
-
-    def _begin(self) -> None:
-        self._sender = Sender()
-        self._burst_frames = 1
 
     def _open(self, greeting: bytes, wrap: Callable[[Connection], Connection]) -> tuple[Connection, bytes]:
         """Keeps knocking until the time-out, so that the two programs can be started in either order."""
@@ -145,13 +116,13 @@ class SocketLink:
         shortest = _SHORTEST_WAIT + self._address.wire_time(len(message) + self._reply_bytes)
         longest = _LONGEST_WAIT + self._address.wire_time(len(message) + self._load.flight.downlink_bytes)
         wait = min(max(4 * self._round_trip, shortest), longest)
-        hurried = False
+        resent_early = False
         while True:
             sent = now
             # A copy of what a burst has just sent would draw a second reply, and that would stall the next burst.
-            if not self._on_its_way:
+            if not self._already_sent:
                 self._connection.send(message)
-            self._on_its_way = False
+            self._already_sent = False
             while (left := min(sent + wait, began + timeout) - now) > 0:
                 reply = self._connection.receive(left)
                 now = time.monotonic()
@@ -164,11 +135,11 @@ class SocketLink:
                     self._reply_bytes = len(reply)
                     return reply
                 # Only once in a row, or each damaged copy would breed more copies.
-                if kind in (DAMAGED, AGAIN.apid) and not hurried:
-                    hurried = True
+                if kind in (DAMAGED, AGAIN.apid) and not resent_early:
+                    resent_early = True
                     break
             else:
-                hurried, wait = False, min(1.5 * wait, longest)
+                resent_early, wait = False, min(1.5 * wait, longest)
             if now >= began + timeout:
                 raise TimeoutError(f"no answer in {timeout:.3g} s")
             self._resent += 1
@@ -193,7 +164,7 @@ class SocketLink:
 
         def loop(port: Array) -> None:
             ran[0] = burst(_exchange, (port, self._scanner.sizes), self._burst_frames)
-            self._on_its_way = bool(port[0].unanswered)
+            self._already_sent = bool(port[0].unanswered)
 
         self._connection.run_compiled(loop)
         if ran[0]:
@@ -203,29 +174,6 @@ class SocketLink:
             self._burst_frames = int(
                 min(max(POLL_INTERVAL / self._round_trip, 1), 16 * self._burst_frames, _LONGEST_BURST)
             )
-
-    def fly(self, frames: Frames, deliver: Deliver) -> None:
-        finished, pieces = True, list[bytes]()
-
-        def burst(exchange: Exchange, context: tuple[Array, ...], most: int) -> range:
-            nonlocal frames, finished
-            ran, traffic = self._sender.send(exchange, context, frames, most)
-            pieces.append(traffic)
-            frames, finished = frames.after(ran.stop - 1), not self._sender.stalled
-            return ran
-
-        with Traffic(deliver) as traffic:
-            while len(frames):
-                finished = False
-                self.run_compiled(burst)
-                traffic.add(pieces.pop() if pieces else b"")
-                if not finished:
-                    number, frame = frames[0]
-                    traffic.add(b"".join(self.exchange(number, frame)))
-                    frames = frames.after(number)
-
-    def settle(self, deliver: Deliver) -> None:
-        """In lockstep nothing is ever outstanding."""
 
     def finish(self) -> dict[str, Any]:
         """Without a farewell the results are still complete, and only the host's measurements are missing."""

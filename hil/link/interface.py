@@ -1,14 +1,10 @@
 """What a run needs of its link to the flight computer."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol, TypeAlias
 
 from flightsw.records import Array
-from ground.telemetry.framer import Frames
-
-Deliver: TypeAlias = Callable[[bytes], None]
-"""Takes traffic: whole frames as they were consumed, each followed by its reply."""
-
 
 Exchange: TypeAlias = Callable[..., int]
 """Compiled: `exchange(context, traffic, at, size, number)` runs the frame at traffic[at:at + size] and puts its
@@ -19,17 +15,23 @@ Burst: TypeAlias = Callable[[Exchange, tuple[Array, ...], int], range]
 
 
 class Link(Protocol):
+    """Its traffic is whole frames as they were consumed, each followed by its reply."""
+
     opening: bytes
     """The hello and the welcome, with which a recording begins."""
-
-    def fly(self, frames: Frames, deliver: Deliver) -> None:
-        """Run the frames. Those that ran are delivered even if a later one fails."""
-
-    def settle(self, deliver: Deliver) -> None:
-        """Wait for the traffic of all the frames that `fly` has sent."""
+    delivery_interval: float = math.inf
+    """Seconds for which traffic may gather before the observers see it."""
 
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         """Run one frame. Returns it as it was consumed, and its reply."""
+
+    def post(self, number: int, frame: bytes) -> Iterable[bytes]:
+        """Send a frame on whose reply the next does not depend. Gives whatever traffic has come back."""
+        return [b"".join(self.exchange(number, frame))]
+
+    def outstanding(self) -> Iterable[bytes]:
+        """Wait for the rest of the posted frames' traffic."""
+        return ()
 
     def run_compiled(self, burst: Burst) -> None:
         """Call `burst`, if this link can be driven from compiled code just now."""

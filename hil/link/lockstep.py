@@ -82,7 +82,7 @@ class Lockstep:
     def loop(self, port: Array) -> None:
         _serve(*self._fixed, self._scanner.sizes, port)
 
-    def patience(self) -> float:
+    def longest_wait(self) -> float:
         return POLL_INTERVAL
 
     def due(self) -> list[bytes]:
@@ -102,7 +102,7 @@ class Lockstep:
             _run_one(*self._fixed, frame, np.frombuffer(bytearray(message), np.uint8))
         return [bytes(tally.reply[: tally.reply_bytes])] if frame == tally.last_frame else []
 
-    def heard(self) -> int:
+    def signs_of_life(self) -> int:
         """Grows whenever the peer shows that it is alive."""
         return int(self.tally.frames + self.tally.repeated)
 

@@ -16,11 +16,12 @@ from flightsw.core.computer import FlightComputer, copy_bytes, internals, next_f
 from flightsw.core.executive import read_clock
 from flightsw.core.load import Load
 from flightsw.jit import entry, shape
-from flightsw.jit.wire import read_fields, write_fields
-from flightsw.protocol.codec import read_u16, seal, write_header
+from flightsw.jit.wire import read_fields
+from flightsw.protocol.codec import read_u16
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, SEQUENCE_MASK
 from flightsw.protocol.packets import RECALL, TICK
 from flightsw.records import Array, Record, record
+from ground.telemetry.framer import write_tick
 from ground.telemetry.packets import decode
 from hil.link.durations import DURATIONS, add_duration, median_p99_worst, start_clock
 from hil.link.lockstep import tally_fields
@@ -102,10 +103,7 @@ def _assemble(pace: Record, queue: Array, frame: Array) -> int:
         report |= int(delivery.tick.report)
         pace.taken += 1
     pace.tick.frame, pace.tick.packets, pace.tick.report = pace.next_frame, packets, report
-    write_header(frame, at, _TICK, _TICK_BYTES, pace.next_frame * pace.flight_period_ns)
-    write_fields(frame, at + HEADER_BYTES, pace.tick)
-    seal(frame, at, _TICK_BYTES, pace.sequences)
-    return at + _TICK_BYTES
+    return write_tick(frame, at, pace.tick, pace.flight_period_ns, pace.sequences)
 
 
 @entry
@@ -209,7 +207,7 @@ class RealTime:
         _pace(*self._fixed, self._sizes, port)
         self._compiled = True
 
-    def patience(self) -> float:
+    def longest_wait(self) -> float:
         """Where the compiled loop keeps the deadlines, Python gives way to it well before the next."""
         if not self.tally.deadline_ns:
             return POLL_INTERVAL
@@ -241,7 +239,7 @@ class RealTime:
             return [part for k in range(wanted["count"]) for part in self._recall(wanted["frame"] + k)]
         return []
 
-    def heard(self) -> int:
+    def signs_of_life(self) -> int:
         return int(self.tally.queued + self.tally.repeated + self.tally.dropped)
 
     def measurements(self) -> dict[str, Any]:

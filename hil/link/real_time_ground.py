@@ -2,29 +2,30 @@
 
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from flightsw.protocol.definition import CRC_BYTES
 from flightsw.protocol.packets import DONE, RECALL, TICK
-from ground.telemetry.framer import Frames
 from ground.telemetry.packets import encode
 from hil.link.durations import named_quantiles
-from hil.link.ground_end import SocketLink, Traffic
-from hil.link.interface import Burst, Deliver
+from hil.link.ground_end import SocketLink
+from hil.link.interface import Burst
 from hil.link.real_time_flight import HISTORY, QUEUE
 
 # Seconds by which deliveries run ahead. It covers the ground's pauses to simulate and to write.
 _LEAD = 0.5
 _RECALL_INTERVAL = 0.02
 _MOST_RECALLED = 64
-_PATIENCE_LEADS = 4
+_LEADS_TO_WAIT = 4
 _REPORT_AT = -1 - CRC_BYTES
 
 
 class RealTimeLink(SocketLink):
     """The ground keeps no clock of its own: the flight computer's replies pace it."""
 
-    def _begin(self) -> None:
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._period = self._load.flight.period / self._speed
         self._lead = min(max(math.ceil(_LEAD / self._period), 2), QUEUE // 2)
         self._parts: dict[tuple[int, int], bytes] = {}
@@ -80,35 +81,33 @@ class RealTimeLink(SocketLink):
             self._last_reported = self._last_frame
         return consumed, self._parts.pop((DONE.apid, self._last_frame))
 
-    def _collect(self, traffic: Traffic, until: int) -> None:
+    def _collect(self, until: int) -> Iterator[bytes]:
         while self._next is not None and self._next <= until and self._has(self._next):
-            traffic.add(b"".join(self._pop()))
+            yield b"".join(self._pop())
 
-    def fly(self, frames: Frames, deliver: Deliver) -> None:
-        """Returns once the last frame is sent, which is before it has run: see `settle`."""
-        with self._naming_failure(), Traffic(deliver) as traffic:
-            for number, frame in frames:
-                while self._next is not None and number > self._newest + self._lead:
-                    self._listen()
-                    self._collect(traffic, number - 1)
-                self._deliver(number, frame)
+    def post(self, number: int, frame: bytes) -> Iterator[bytes]:
+        with self._naming_failure():
+            while self._next is not None and number > self._newest + self._lead:
+                self._listen()
+                yield from self._collect(number - 1)
+            self._deliver(number, frame)
 
-    def settle(self, deliver: Deliver) -> None:
-        with self._naming_failure(), Traffic(deliver) as traffic:
+    def outstanding(self) -> Iterator[bytes]:
+        with self._naming_failure():
             if self._next is None or self._next > self._awaited:
                 return
             # Only with the backlog read is it known how far the flight computer has got.
             for _ in range(2 * HISTORY):
                 if not self._listen(0.0):
                     break
-                self._collect(traffic, self._awaited)
+                yield from self._collect(self._awaited)
             if self._newest >= self._awaited:
                 self._awaited = self._newest + 2
             # A batch's last delivery asks for a report, and the frame that consumes it shows that. It may be lost.
-            given_up = self._awaited + _PATIENCE_LEADS * self._lead
+            given_up = self._awaited + _LEADS_TO_WAIT * self._lead
             while self._next <= self._awaited:
                 self._listen(0.0 if self._has(self._next) else _RECALL_INTERVAL)
-                self._collect(traffic, self._awaited)
+                yield from self._collect(self._awaited)
                 if self._last_reported < self._last_sent and self._awaited < self._next <= given_up:
                     self._awaited = self._next
 

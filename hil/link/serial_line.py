@@ -63,7 +63,7 @@ class Listener:
     def run_compiled(self, loop: Loop, peer: Hashable) -> bool:
         return False
 
-    def favour(self, sender: Hashable | None) -> None:
+    def set_peer(self, sender: Hashable | None) -> None:
         """There is nobody to crowd it out."""
 
     def name(self, sender: Hashable) -> str:

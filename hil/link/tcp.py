@@ -120,7 +120,7 @@ class Listener:
     def run_compiled(self, loop: Loop, peer: Any) -> bool:
         return bool(peer.run_compiled(loop))
 
-    def favour(self, sender: Any) -> None:
+    def set_peer(self, sender: Any) -> None:
         self._peer = sender
 
     def name(self, sender: Any) -> str:

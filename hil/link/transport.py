@@ -42,7 +42,7 @@ class Listener(Protocol):
     def run_compiled(self, loop: Loop, peer: Hashable) -> bool:
         """As for a connection."""
 
-    def favour(self, sender: Hashable | None) -> None:
+    def set_peer(self, sender: Hashable | None) -> None:
         """This sender is the peer now, and must not be crowded out."""
 
     def name(self, sender: Hashable) -> str: ...

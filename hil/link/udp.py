@@ -77,7 +77,7 @@ class Listener(_Endpoint):
         with contextlib.suppress(OSError):
             self._socket.sendto(message, sender)
 
-    def favour(self, sender: Any) -> None:
+    def set_peer(self, sender: Any) -> None:
         """Senders hold no resources here."""
 
     def name(self, sender: Any) -> str:

@@ -11,7 +11,7 @@ from flightsw.protocol.codes import Outcome
 from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import FlownFrames, Observer
 from ground.data.moments import Moments
-from ground.data.readings import Plant, Source
+from ground.data.readings import Source
 from ground.data.series import Series
 from ground.data.tables import QUATERNION, Table, join, length, select
 from ground.report.comparison import main_error, new_curves
@@ -70,10 +70,7 @@ class _Watcher:
 
 
 def compare(
-    scenario: Scenario,
-    make_source: Callable[[Scenario], Source | Plant],
-    simulated: bool,
-    observers: Sequence[Observer] = (),
+    scenario: Scenario, make_source: Callable[[Scenario], Source], simulated: bool, observers: Sequence[Observer] = ()
 ) -> Comparison:
     """The main estimator goes first. One that is refused or fails has a `status` and a `failure` that say so."""
     summary: dict[str, Any] = {"scenario": scenario.name, "seed": scenario.seed, "scored_from": scenario.score.start}

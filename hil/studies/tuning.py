@@ -12,7 +12,7 @@ from flightsw.estimators.attitude.residuals import RESIDUALS
 from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.data.flown_frames import FlownFrames
-from ground.data.readings import Plant, Source
+from ground.data.readings import Source
 from ground.scenario import Scenario, vary
 from hil.flying.runner import Route, fly
 
@@ -73,7 +73,7 @@ def _statistics(sums: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def tune(scenario: Scenario, make_source: Callable[[Scenario], Source | Plant]) -> dict[str, Any]:
+def tune(scenario: Scenario, make_source: Callable[[Scenario], Source]) -> dict[str, Any]:
     """`weight` is the largest at which the ratio comes down through 1, or None. `trials` are all that were flown."""
     from scipy.optimize import brentq
 

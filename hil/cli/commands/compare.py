@@ -22,7 +22,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     The data are simulated, unless logs are given.
     """
     from ground.data.errors import InputError, RunError
-    from ground.data.readings import Plant, Source
+    from ground.data.readings import Source
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from ground.report.chart import to_png
@@ -37,7 +37,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     folder = output.folder("compare", scenario.toml(), *map(Path, scenario.plugins.paths), *logs, files=(_PLOT,))
     progress = Progress("frames")
 
-    def make_source(varied: "Scenario") -> Source | Plant:
+    def make_source(varied: "Scenario") -> Source:
         source = LogSource(log, varied) if log else make_world(varied)
         progress.total = source.frame_count and source.frame_count * len(scenario.estimators)
         return source

@@ -9,7 +9,7 @@ from ground.data.errors import RunError
 from hil.cli.options import Output, output_options, scenario_argument
 
 if TYPE_CHECKING:
-    from ground.data.readings import Plant, Source
+    from ground.data.readings import Source
     from ground.scenario import Scenario
 
 _HISTOGRAM, _SCHEDULE = "histogram.svg", "schedule.svg"
@@ -48,7 +48,7 @@ def command(
     inputs = ("timing", scenario.toml(), *map(Path, scenario.plugins.paths), *logs)
     folder, progress = output.folder(*inputs, files=(_HISTOGRAM, _SCHEDULE)), Progress("frames")
 
-    def make_source(scenario: "Scenario") -> "Source | Plant":
+    def make_source(scenario: "Scenario") -> "Source":
         source = LogSource(log, scenario) if log else make_world(scenario)
         progress.total = source.frame_count and (progress.total or 0) + source.frame_count
         return source

@@ -6,13 +6,13 @@ from typing import Any, Final
 from ground.analysis.task_failures import failure_notes
 from ground.data.errors import InputError
 from ground.data.flown_frames import Observer
-from ground.data.readings import Plant, Source
+from ground.data.readings import Source
 from ground.scenario import Scenario
 from hil.flying.runner import Route, fly
 from hil.studies.timing.baseline import Baseline, compare
 from hil.studies.timing.profile import Profile
 
-MakeSource = Callable[[Scenario], Source | Plant]
+MakeSource = Callable[[Scenario], Source]
 
 _ATTEMPTS: Final = 3
 

@@ -6,7 +6,10 @@ from helpers import ARCSEC
 from scipy.integrate import solve_ivp
 
 from ground.data.errors import InputError, RunError
+from ground.data.readings import NO_READING, Segment
+from ground.data.tables import select
 from ground.scenario import load_scenario
+from ground.telemetry.framer import Framer
 from ground.truth.pointing import World
 
 QUIET = {"truth.torque_noise": 0, "truth.noise": 0, "truth.angle_sigma": 0, "truth.rate_sigma": 0}
@@ -14,11 +17,16 @@ STILL = {"truth.disturbance_constant": 0, "truth.disturbance_cosine": 0}
 
 
 def drive(settings, commands):
-    world = World(load_scenario("lst", settings))
-    for frame, command in enumerate(commands):
-        world.sense(frame)
-        world.actuate(1, command)
-    return world.take_segment()
+    """The segment of as many frames as there are commands, each of which answers its frame."""
+    frames = {"duration": 0.1 * len(commands), "link.batch": 100_000}
+    scenario = load_scenario("lst", settings | frames)
+    (segment,) = World(scenario).segments()
+    values, stamps = np.zeros((len(commands) + 1, 2, 1)), np.full((len(commands) + 1, 2), NO_READING)
+    for row, command in enumerate([0.0, *commands]):
+        if not segment.plant.step(segment.plant.memory, row, np.array([[0.0], [command]]), values[row], stamps[row]):
+            raise RunError(segment.plant.failure(row))
+    channels = Framer(scenario.load).channels(values[:-1], stamps[:-1])
+    return Segment(segment.frames[:-1], channels, select(segment.truth, slice(-1)))
 
 
 def test_the_motion_is_that_of_the_differential_equation():

@@ -1,0 +1,183 @@
+"""The frames of a run, one after another: step the plant, build the frame, exchange it, and hold its commands.
+
+An open loop is the case with no plant. Ordinary frames go round a compiled loop. One that meets trouble on the
+link, or whose plant is in Python, goes through the same compiled pieces from Python.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numba
+import numpy as np
+
+from flightsw.core.load import Load
+from flightsw.jit import entry
+from flightsw.jit.decorators import Compiled
+from flightsw.records import Array, record
+from ground.data.errors import RunError
+from ground.data.readings import NO_READING, Plant, Segment
+from ground.data.tables import select
+from ground.telemetry.framer import Framer, build_frame, read_commands
+from ground.telemetry.packets import read_only_bytes
+from hil.link.interface import Exchange, Link
+from hil.link.messages import LARGEST_MESSAGE
+
+_FULL = 1 << 21
+_PLANT_FAILED = -1
+_PROGRESS = record(first="i8", frame="i8", traffic_bytes="i8", built="i8", stray="i8")
+"""`frame` is the next to run. If it is `built`, that many bytes of it follow the traffic. `stray` is the
+position of a device that was commanded and is no actuator, or -1.
+"""
+
+
+@entry
+def _no_step(memory: tuple[Array, ...], row: int, commands: Array, values: Array, stamps: Array) -> bool:
+    return True
+
+
+@entry
+def _no_exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, number: int) -> int:
+    return 0
+
+
+_NO_PLANT = Plant(_no_step, (), {}, str)
+
+
+@functools.cache
+def _loop_for(step: Callable[..., bool], exchange: Exchange) -> Callable[..., None]:
+    closed = step is not _no_step
+
+    @entry
+    def loop(progresses: Array, traffic: Array, framer: Any, plant: Any, signals: Any, link: Any, stop: int) -> None:
+        progress, (commands, values, stamps) = progresses[0], signals
+        while progress.frame < stop and progress.traffic_bytes < _FULL and progress.stray < 0:
+            row, at = progress.frame - progress.first, progress.traffic_bytes
+            if not step(plant, row, commands, values[row], stamps[row]):
+                progress.built = _PLANT_FAILED
+                return
+            size = progress.built = build_frame(framer, progress.frame, values[row], stamps[row], traffic, at)
+            replied = exchange(link, traffic, at, size, progress.frame)
+            if replied < 0:
+                return
+            progress.frame, progress.traffic_bytes, progress.built = progress.frame + 1, at + size + replied, 0
+            if closed:
+                progress.stray = read_commands(framer, traffic[at + size : at + size + replied], commands)
+
+    return loop
+
+
+class FrameLoop:
+    """`deliver` gets the traffic when much has gathered, and as often as the link asks, so that a kill loses little."""
+
+    def __init__(self, load: Load, deliver: Callable[[bytes], None]) -> None:
+        self._load, self.framer, self._deliver = load, Framer(load), deliver
+        self._progresses = np.zeros(1, _PROGRESS)
+        self._progress = self._progresses[0]
+        self._progress.stray = -1
+        self._traffic = np.empty(_FULL + 2 * LARGEST_MESSAGE, np.uint8)
+        self._commands = np.zeros((len(self.framer.devices), self.framer.width))
+        self._delivered_at = time.monotonic()
+
+    def begin(self, segment: Segment) -> None:
+        """Make ready to run this segment's frames."""
+        self._segment, self._plant = segment, segment.plant or _NO_PLANT
+        self._progress.first = self._progress.frame = self._shown = int(segment.frames[0])
+        self.framer.report_in(int(segment.frames[-1]))
+        shape = len(segment.frames), len(self._commands) if segment.plant else 0
+        self._values, self._stamps = np.zeros((*shape, self.framer.width)), np.full(shape, NO_READING)
+
+    def compile(self, segments: Iterable[Segment], exchange: Exchange, context: tuple[Array, ...], most: int) -> range:
+        """A burst of no frames, which compiles what these segments need before a flight computer has to wait."""
+        Framer(self._load).frame(0)
+        read_commands(self.framer.memory, read_only_bytes(b""), self._commands)
+        for segment in segments:
+            self.begin(segment)
+            self._burst(self._plant, 0, exchange, context, 0)
+            if segment.plant and isinstance(segment.plant.step, Compiled):
+                arguments = (segment.plant.memory, 0, self._commands, self._values[0], self._stamps[0])
+                segment.plant.step.compile(tuple(map(numba.typeof, arguments)))
+        return range(0)
+
+    def _burst(self, plant: Plant, stop: int, exchange: Exchange, context: tuple[Array, ...], most: int) -> range:
+        first, signals = int(self._progress.frame), (self._commands, self._values, self._stamps)
+        if isinstance(plant.step, Compiled) and not (plant.faults and most):
+            loop, stop = _loop_for(plant.step, exchange), min(stop, first + most)
+            loop(self._progresses, self._traffic, self.framer.memory, plant.memory, signals, context, stop)
+        return range(first, int(self._progress.frame))
+
+    def skip(self, stop: int) -> None:
+        """Build frames and send none, so that the queue and the sequence counts are as if they had run."""
+        while self._progress.frame < stop:
+            if not self._burst(_NO_PLANT, stop, _no_exchange, (), stop):
+                self._build(_NO_PLANT)
+                self._progress.frame += 1
+            self._progress.traffic_bytes = self._progress.built = 0
+            self._shown = int(self._progress.frame)
+
+    def run(self, link: Link) -> None:
+        """The rest of the segment. Frames that ran are delivered even if a later one fails."""
+        progress, stop = self._progress, int(self._segment.frames[-1]) + 1
+        burst = functools.partial(self._burst, self._plant, stop)
+        try:
+            while progress.frame < stop:
+                before = progress.frame
+                link.run_compiled(burst)
+                if progress.built or progress.frame == before:
+                    self._run_one(link)
+                if progress.stray >= 0:
+                    raise RunError(f"the flight computer commanded sensor {progress.stray}, which is no actuator")
+                self._keep(link, [b""])
+        finally:
+            self._flush()
+
+    def await_replies(self, link: Link) -> None:
+        try:
+            self._keep(link, link.outstanding())
+        finally:
+            self._flush()
+
+    def _build(self, plant: Plant) -> bytes:
+        progress = self._progress
+        row, at = progress.frame - progress.first, progress.traffic_bytes
+        readings = self._values[row], self._stamps[row]
+        if not progress.built and (plant is _NO_PLANT or plant.step(plant.memory, row, self._commands, *readings)):
+            for fault in plant.faults:
+                fault(*readings)
+            progress.built = build_frame(self.framer.memory, progress.frame, *readings, self._traffic, at)
+        if progress.built <= 0:
+            raise RunError(plant.failure(int(progress.frame)))
+        return self._traffic[at : at + progress.built].tobytes()
+
+    def _run_one(self, link: Link) -> None:
+        progress, number, frame = self._progress, int(self._progress.frame), self._build(self._plant)
+        if self._segment.plant:
+            consumed, reply = link.exchange(number, frame)
+            progress.stray = read_commands(self.framer.memory, read_only_bytes(reply), self._commands)
+            traffic: Iterable[bytes] = [consumed + reply]
+        else:
+            traffic = link.post(number, frame)
+        progress.frame, progress.built = number + 1, 0
+        self._keep(link, traffic)
+
+    def _keep(self, link: Link, traffic: Iterable[bytes]) -> None:
+        for piece in traffic:
+            at = int(self._progress.traffic_bytes)
+            self._traffic.data[at : at + len(piece)] = piece
+            self._progress.traffic_bytes += len(piece)
+            if at + len(piece) >= _FULL or time.monotonic() > self._delivered_at + link.delivery_interval:
+                self._flush()
+
+    def _flush(self) -> None:
+        traffic, self._progress.traffic_bytes = self._traffic[: self._progress.traffic_bytes].tobytes(), 0
+        if traffic:
+            self._deliver(traffic)
+        self._delivered_at = time.monotonic()
+
+    def take_flown(self) -> Segment:
+        """A plant's readings and truth since this was last called."""
+        rows = slice(self._shown - self._progress.first, self._progress.frame - self._progress.first)
+        self._shown = int(self._progress.frame)
+        channels = self.framer.channels(self._values[rows], self._stamps[rows])
+        return Segment(self._segment.frames[rows], channels, select(self._segment.truth, rows))
