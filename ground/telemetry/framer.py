@@ -19,7 +19,7 @@ from ground.telemetry.packets import reading_rows
 _TICK_APID, _TICK_BYTES = packets.TICK.apid, packets.TICK.size
 # A reading or a command is its device's position in one byte, and then its values.
 _VALUES_AT, _VALUE_BYTES = HEADER_BYTES + 1, 8
-_DEVICE = record(apid="i8", size="i8", value_count="i8", command_apid="i8", command_count="i8")
+_DEVICE = record(apid="i8", packet_bytes="i8", value_count="i8", command_apid="i8", command_count="i8")
 
 
 @entry
@@ -38,7 +38,7 @@ def build_frame(memory: tuple[Array, ...], number: int, values: Array, stamps: A
     at, count, room, tick_ns = start, 0, framer.capacity - _TICK_BYTES, number * framer.period_ns
     for position in range(len(stamps)):
         if stamps[position] != NO_READING:
-            count, room = count + 1, room - devices[position].size
+            count, room = count + 1, room - devices[position].packet_bytes
     while framer.sent < len(queue) and queue[framer.sent, 0] <= tick_ns:
         size = queue[framer.sent, 2]
         if count >= framer.quota or at + size - start > room:
@@ -51,13 +51,13 @@ def build_frame(memory: tuple[Array, ...], number: int, values: Array, stamps: A
     for position in range(len(stamps)):
         if stamps[position] != NO_READING:
             device = devices[position]
-            write_header(out, at, device.apid, device.size, stamps[position])
+            write_header(out, at, device.apid, device.packet_bytes, stamps[position])
             out[at + HEADER_BYTES] = position
             for i in range(device.value_count):
                 framer.number.value = values[position, i]
                 write_fields(out, at + _VALUES_AT + _VALUE_BYTES * i, framer.number)
-            seal(out, at, device.size, framer.sequences)
-            at += device.size
+            seal(out, at, device.packet_bytes, framer.sequences)
+            at += device.packet_bytes
     framer.tick.frame, framer.tick.packets, framer.tick.report = number, count, number == framer.report_frame
     return write_tick(out, at, framer.tick, framer.period_ns, framer.sequences) - start
 
@@ -111,11 +111,8 @@ class Framer:
         self.devices = np.zeros(len(self._vehicle.ports), _DEVICE)
         for device, port in zip(self.devices, self._vehicle.ports.values(), strict=True):
             if port.reading:
-                device.apid, device.size, device.value_count = (
-                    port.reading.apid,
-                    port.reading.size,
-                    _count(port.reading),
-                )
+                device.apid, device.packet_bytes = port.reading.apid, port.reading.size
+                device.value_count = _count(port.reading)
             if port.command:
                 device.command_apid, device.command_count = port.command.apid, _count(port.command)
         self.width = int(np.maximum(self.devices["value_count"], self.devices["command_count"]).max(initial=0))

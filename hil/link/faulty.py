@@ -8,7 +8,7 @@ import numpy as np
 from flightsw.protocol.definition import APID_MASK, HEADER_BYTES, PRIMARY_BYTES
 from flightsw.protocol.packets import TICK
 from ground.scenario.faults import LINK_FAULTS, Fault, seeded
-from hil.link.transport import Connection, Loop
+from hil.link.transport import Connection
 
 _MOST_FLIPS = 3
 _LONGEST_NAP = 0.001
@@ -59,7 +59,7 @@ def _corrupt(message: bytes, random: np.random.Generator) -> bytes:
     return bytes(damaged)
 
 
-class FaultyConnection:
+class FaultyConnection(Connection):
     """The draws are seeded, but which message gets which also depends on when resends fall due."""
 
     def __init__(self, connection: Connection, faults: Sequence[Fault], seed: int) -> None:
@@ -90,9 +90,6 @@ class FaultyConnection:
             elif received is not None or not left:
                 return received
         return message
-
-    def run_compiled(self, loop: Loop) -> bool:
-        return False
 
     def close(self) -> None:
         self._connection.close()

@@ -14,7 +14,7 @@ from hil.link.address import Address
 from hil.link.lockstep import Lockstep
 from hil.link.messages import Scanner
 from hil.link.opening import compare, welcome
-from hil.link.port import POLL_INTERVAL
+from hil.link.raw_socket import POLL_INTERVAL
 from hil.link.real_time_flight import SHORTEST_PERIOD, RealTime
 from hil.link.transport import listen
 

@@ -20,7 +20,7 @@ from hil.link.durations import named_quantiles
 from hil.link.interface import Burst, Link
 from hil.link.messages import DAMAGED, Scanner, scan_message
 from hil.link.opening import compare, hello
-from hil.link.port import AVAILABLE, POLL_INTERVAL, PORT, port_read, port_write
+from hil.link.raw_socket import AVAILABLE, POLL_INTERVAL, RAW_SOCKET, socket_read, socket_write
 from hil.link.transport import Connection, connect
 
 _FIRST_WAIT = 0.2
@@ -33,16 +33,16 @@ _DONE = DONE.apid
 
 @entry
 def _exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, number: int) -> int:
-    port = context[0][0]
-    if not port_write(port, traffic[at : at + size]):
+    raw = context[0][0]
+    if not socket_write(raw, traffic[at : at + size]):
         return -1
-    port.unanswered = 1
-    port_read(port, True)
-    kind, end, frame = scan_message(port.content[: port.held], 0, port.held, context[1])
-    if kind != _DONE or end != port.held or frame != number:
+    raw.unanswered = 1
+    socket_read(raw, True)
+    kind, end, frame = scan_message(raw.content[: raw.held], 0, raw.held, context[1])
+    if kind != _DONE or end != raw.held or frame != number:
         return -1
-    copy_bytes(traffic, at + size, port.content[:end], 0, end)
-    port.held = port.unanswered = 0
+    copy_bytes(traffic, at + size, raw.content[:end], 0, end)
+    raw.held = raw.unanswered = 0
     return end
 
 
@@ -50,7 +50,7 @@ def compile_burst(load: Load, burst: Burst) -> None:
     """Compile a burst, with no frames, while the flight computer boots and not while it waits."""
     sizes = Scanner(load, uplink=False).sizes
     if AVAILABLE:
-        burst(_exchange, (np.zeros(1, PORT), sizes), 0)
+        burst(_exchange, (np.zeros(1, RAW_SOCKET), sizes), 0)
 
 
 class SocketLink(Link):
@@ -162,9 +162,9 @@ class SocketLink(Link):
     def run_compiled(self, burst: Burst) -> None:
         ran, began = [range(0)], time.monotonic()
 
-        def loop(port: Array) -> None:
-            ran[0] = burst(_exchange, (port, self._scanner.sizes), self._burst_frames)
-            self._already_sent = bool(port[0].unanswered)
+        def loop(raw: Array) -> None:
+            ran[0] = burst(_exchange, (raw, self._scanner.sizes), self._burst_frames)
+            self._already_sent = bool(raw[0].unanswered)
 
         self._connection.run_compiled(loop)
         if ran[0]:

@@ -12,7 +12,15 @@ from flightsw.records import Array, Record, record
 from ground.telemetry.packets import encode
 from hil.link.durations import DURATIONS, add_duration, median_p99_worst, start_clock
 from hil.link.messages import DAMAGED, LARGEST_MESSAGE, Scanner, scan_message
-from hil.link.port import AVAILABLE, POLL_INTERVAL, POLL_INTERVAL_NS, PORT, from_peer, port_read, port_write
+from hil.link.raw_socket import (
+    AVAILABLE,
+    POLL_INTERVAL,
+    POLL_INTERVAL_NS,
+    RAW_SOCKET,
+    from_peer,
+    socket_read,
+    socket_write,
+)
 
 _TICK = TICK.apid
 
@@ -43,18 +51,18 @@ def _run_one(bus: Array, wiring: Array, probe: Array, tally: Array, frame: int, 
 
 
 @entry
-def _serve(buses: Array, wiring: Array, probes: Array, tallies: Array, sizes: Array, ports: Array) -> None:
+def _serve(buses: Array, wiring: Array, probes: Array, tallies: Array, sizes: Array, raws: Array) -> None:
     """Answer new frames for one poll interval, or until something else arrives."""
-    bus, probe, tally, port = buses[0], probes[0], tallies[0], ports[0]
+    bus, probe, tally, raw = buses[0], probes[0], tallies[0], raws[0]
     leave_ns = read_clock(probe) + POLL_INTERVAL_NS
-    while port_read(port, True) > 0 and from_peer(port):
-        kind, end, frame = scan_message(port.content[: port.held], 0, port.held, sizes)
+    while socket_read(raw, True) > 0 and from_peer(raw):
+        kind, end, frame = scan_message(raw.content[: raw.held], 0, raw.held, sizes)
         repeated = tally.frames > 0 and frame <= tally.last_frame
-        if kind != _TICK or end != port.held or end > shape(bus.uplink.content)[0] or repeated:
+        if kind != _TICK or end != raw.held or end > shape(bus.uplink.content)[0] or repeated:
             return
-        _run(bus, wiring[0], probe, tally, frame, port.content[:end])
-        port_write(port, tally.reply[: tally.reply_bytes])
-        port.held = 0
+        _run(bus, wiring[0], probe, tally, frame, raw.content[:end])
+        socket_write(raw, tally.reply[: tally.reply_bytes])
+        raw.held = 0
         add_duration(tally.frame_time, probe.total_ns, frame)
         if probe.stamp[0] * 1_000_000_000 + probe.stamp[1] > leave_ns:
             return
@@ -75,12 +83,12 @@ class Lockstep:
         self._fixed[2][0].each_task = False
         if AVAILABLE:
             # Compile now, not while a peer waits. With no socket it returns at once.
-            closed = np.zeros(1, PORT)
+            closed = np.zeros(1, RAW_SOCKET)
             closed["descriptor"] = -1
             self.loop(closed)
 
-    def loop(self, port: Array) -> None:
-        _serve(*self._fixed, self._scanner.sizes, port)
+    def loop(self, raw: Array) -> None:
+        _serve(*self._fixed, self._scanner.sizes, raw)
 
     def longest_wait(self) -> float:
         return POLL_INTERVAL

@@ -26,15 +26,15 @@ from ground.telemetry.packets import decode
 from hil.link.durations import DURATIONS, add_duration, median_p99_worst, start_clock
 from hil.link.lockstep import tally_fields
 from hil.link.messages import DAMAGED, INCOMPLETE, Scanner, scan_message
-from hil.link.port import (
+from hil.link.raw_socket import (
     AVAILABLE,
     POLL_INTERVAL,
     POLL_INTERVAL_NS,
-    PORT,
+    RAW_SOCKET,
     from_peer,
-    port_read,
-    port_write,
     sleep_until,
+    socket_read,
+    socket_write,
 )
 
 QUEUE: Final = 1024
@@ -129,46 +129,46 @@ def _tick(bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, 
 
 
 @entry
-def _gather(pace: Record, queue: Array, sizes: Array, port: Record, now_ns: int) -> bool:
-    """Queue what has arrived. False if the port holds something that Python must look at."""
+def _gather(pace: Record, queue: Array, sizes: Array, raw: Record, now_ns: int) -> bool:
+    """Queue what has arrived. False if the socket holds something that Python must look at."""
     for _ in range(_MOST_READS):
-        if port_read(port, False) == 0:
+        if socket_read(raw, False) == 0:
             break
-        if not from_peer(port):
+        if not from_peer(raw):
             return False
         start, kind = 0, INCOMPLETE
-        while start < port.held:
-            kind, end, _ = scan_message(port.content[: port.held], start, port.held, sizes)
-            if kind != _TICK or not (port.stream or end == port.held):
+        while start < raw.held:
+            kind, end, _ = scan_message(raw.content[: raw.held], start, raw.held, sizes)
+            if kind != _TICK or not (raw.stream or end == raw.held):
                 break
-            _accept(pace, queue, port.content[start:end], now_ns)
+            _accept(pace, queue, raw.content[start:end], now_ns)
             start = end
-        port.held -= start
-        for i in range(port.held):
-            port.content[i] = port.content[start + i]
-        if port.held > 0 and not (port.stream and kind == INCOMPLETE):
+        raw.held -= start
+        for i in range(raw.held):
+            raw.content[i] = raw.content[start + i]
+        if raw.held > 0 and not (raw.stream and kind == INCOMPLETE):
             return False
     return True
 
 
 @entry
 def _pace(
-    bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, history: Array, sizes: Array, ports: Array
+    bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, history: Array, sizes: Array, raws: Array
 ) -> None:
     """Tick on absolute deadlines, for one poll interval or until Python is needed."""
-    pace, probe, port = paces[0], probes[0], ports[0]
+    pace, probe, raw = paces[0], probes[0], raws[0]
     leave_ns = read_clock(probe) + POLL_INTERVAL_NS
     ordinary = pace.deadline_ns != 0
     while ordinary and pace.deadline_ns <= leave_ns and read_clock(probe) <= leave_ns:
-        sleep_until(port, pace.deadline_ns - pace.spin_ns)
+        sleep_until(raw, pace.deadline_ns - pace.spin_ns)
         now_ns = read_clock(probe)
         while now_ns < pace.deadline_ns:
             now_ns = read_clock(probe)
-        ordinary = _gather(pace, queue, sizes, port, now_ns)
+        ordinary = _gather(pace, queue, sizes, raw, now_ns)
         _tick(bus, wiring, probes, paces, queue, history, now_ns)
         past, kept = pace.past[pace.last_frame % HISTORY], history[pace.last_frame % HISTORY]
-        port_write(port, kept[: past.consumed])
-        port_write(port, kept[past.consumed : past.consumed + past.replied])
+        socket_write(raw, kept[: past.consumed])
+        socket_write(raw, kept[past.consumed : past.consumed + past.replied])
 
 
 @entry
@@ -201,10 +201,10 @@ class RealTime:
         _tick(*self._fixed, 0)
         if AVAILABLE:
             self.tally.deadline_ns = 0
-            self.loop(np.zeros(1, PORT))
+            self.loop(np.zeros(1, RAW_SOCKET))
 
-    def loop(self, port: Array) -> None:
-        _pace(*self._fixed, self._sizes, port)
+    def loop(self, raw: Array) -> None:
+        _pace(*self._fixed, self._sizes, raw)
         self._compiled = True
 
     def longest_wait(self) -> float:

@@ -8,15 +8,15 @@ from typing import Final
 import serial
 
 from ground.data.errors import InputError
+from hil.link import transport
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
-from hil.link.transport import Loop
 
 SYNC_MARKER: Final = bytes.fromhex("1ACFFC1D")
 _READ_SLICE = 0.001
 
 
-class Connection:
+class Connection(transport.Connection):
     def __init__(self, address: Address, scanner: Scanner, timeout: float) -> None:
         try:
             self._port = serial.Serial(address.place, address.number, timeout=_READ_SLICE, write_timeout=timeout)
@@ -38,14 +38,11 @@ class Connection:
                 return self._deframer.next_message()
         return message
 
-    def run_compiled(self, loop: Loop) -> bool:
-        return False
-
     def close(self) -> None:
         self._port.close()
 
 
-class Listener:
+class Listener(transport.Listener):
     """A line has one other end, so every message has the same sender."""
 
     def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
@@ -59,12 +56,6 @@ class Listener:
     def send(self, sender: Hashable, message: bytes) -> None:
         with contextlib.suppress(OSError):
             self._line.send(message)
-
-    def run_compiled(self, loop: Loop, peer: Hashable) -> bool:
-        return False
-
-    def set_peer(self, sender: Hashable | None) -> None:
-        """There is nobody to crowd it out."""
 
     def name(self, sender: Hashable) -> str:
         return str(sender)

@@ -8,7 +8,7 @@ from typing import Any
 
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
-from hil.link.port import Port
+from hil.link.raw_socket import RawSocket
 from hil.link.transport import Loop
 
 _MOST_CALLERS = 8
@@ -21,14 +21,14 @@ class Stream:
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = connected
         self.deframer = Deframer(scanner)
-        self._port = Port(connected)
+        self._raw = RawSocket(connected)
 
     def run_compiled(self, loop: Loop) -> bool:
-        if not (self._port.usable and self.deframer.empty):
+        if not (self._raw.usable and self.deframer.empty):
             return False
-        with self._port.for_compiled_loop() as port:
-            loop(port)
-        self.deframer.feed(self._port.leftover())
+        with self._raw.for_compiled_loop() as raw:
+            loop(raw)
+        self.deframer.feed(self._raw.leftover())
         return True
 
     def fileno(self) -> int:

@@ -11,7 +11,7 @@ from hil.link.address import Address, allowed_hosts
 from hil.link.messages import Scanner
 
 Loop: TypeAlias = Callable[[Array], None]
-"""A compiled loop over a `hil.link.port.PORT`."""
+"""A compiled loop over a `hil.link.raw_socket.RAW_SOCKET`."""
 
 
 class Connection(Protocol):
@@ -24,6 +24,7 @@ class Connection(Protocol):
 
     def run_compiled(self, loop: Loop) -> bool:
         """Run the loop on the socket, if that can be done now. What it leaves comes from `receive`."""
+        return False
 
     def close(self) -> None: ...
 
@@ -41,9 +42,11 @@ class Listener(Protocol):
 
     def run_compiled(self, loop: Loop, peer: Hashable) -> bool:
         """As for a connection."""
+        return False
 
     def set_peer(self, sender: Hashable | None) -> None:
         """This sender is the peer now, and must not be crowded out."""
+        return
 
     def name(self, sender: Hashable) -> str: ...
 

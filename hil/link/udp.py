@@ -6,9 +6,10 @@ import select
 import socket
 from typing import Any
 
+from hil.link import transport
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Scanner
-from hil.link.port import Port
+from hil.link.raw_socket import RawSocket
 from hil.link.transport import Loop
 
 # Replies queue here while a real-time ground is busy. The system may grant less.
@@ -25,16 +26,16 @@ class _Endpoint:
         except OSError:
             self._socket.close()
             raise
-        self._port = Port(self._socket)
+        self._raw = RawSocket(self._socket)
         self._handed_back: tuple[bytes, Any] | None = None
 
     def run_compiled(self, loop: Loop, peer: Any = None) -> bool:
-        if not self._port.usable or self._handed_back:
+        if not self._raw.usable or self._handed_back:
             return False
-        with self._port.for_compiled_loop(peer) as port:
-            loop(port)
-        if message := self._port.leftover():
-            self._handed_back = message, self._port.sender()
+        with self._raw.for_compiled_loop(peer) as raw:
+            loop(raw)
+        if message := self._raw.leftover():
+            self._handed_back = message, self._raw.sender()
         return True
 
     def _read(self, timeout: float) -> tuple[bytes, Any] | None:
@@ -59,7 +60,7 @@ class Connection(_Endpoint):
         return received[0] if received else None
 
 
-class Listener(_Endpoint):
+class Listener(_Endpoint, transport.Listener):
     def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
         super().__init__(address, listening=True)
         self.address = dataclasses.replace(address, number=self._socket.getsockname()[1])
@@ -76,9 +77,6 @@ class Listener(_Endpoint):
     def send(self, sender: Any, message: bytes) -> None:
         with contextlib.suppress(OSError):
             self._socket.sendto(message, sender)
-
-    def set_peer(self, sender: Any) -> None:
-        """Senders hold no resources here."""
 
     def name(self, sender: Any) -> str:
         return str(Address("udp", *sender[:2]))

@@ -39,7 +39,7 @@ _MONOTONIC, _ABSOLUTE = 1, 1
 _ADDRESS = struct.Struct("=H2s4s8x")
 _ADDRESS_BYTES = _ADDRESS.size
 
-PORT = record(
+RAW_SOCKET = record(
     descriptor="i4",
     stream="u1",
     addressed="u1",
@@ -55,41 +55,41 @@ PORT = record(
 
 
 @entry
-def port_read(port: Record, wait: bool) -> int:
+def socket_read(raw: Record, wait: bool) -> int:
     """Add to `content`. Returns how many bytes came: none after a time-out, a signal or a hang-up."""
-    port.sender_bytes[0] = _ADDRESS_BYTES
-    free = port.content[port.held :]
-    sender, length = port.sender.ctypes.data, port.sender_bytes.ctypes.data
-    count = max(_recvfrom(port.descriptor, free.ctypes.data, len(free), 0 if wait else _DONT_WAIT, sender, length), 0)
-    port.held += count
+    raw.sender_bytes[0] = _ADDRESS_BYTES
+    free = raw.content[raw.held :]
+    sender, length = raw.sender.ctypes.data, raw.sender_bytes.ctypes.data
+    count = max(_recvfrom(raw.descriptor, free.ctypes.data, len(free), 0 if wait else _DONT_WAIT, sender, length), 0)
+    raw.held += count
     return int(count)
 
 
 @entry
-def from_peer(port: Record) -> bool:
-    return bool(not port.addressed or port.sender[0] == port.peer[0])
+def from_peer(raw: Record) -> bool:
+    return bool(not raw.addressed or raw.sender[0] == raw.peer[0])
 
 
 @entry
-def port_write(port: Record, data: Array) -> bool:
+def socket_write(raw: Record, data: Array) -> bool:
     """Never waits: what the socket cannot take is lost, like any other message, and asked for again."""
-    peer = port.peer.ctypes.data if port.addressed else np.uintp(0)
+    peer = raw.peer.ctypes.data if raw.addressed else np.uintp(0)
     flags = _DONT_WAIT | _NO_SIGNAL
     return bool(
-        _sendto(port.descriptor, data.ctypes.data, len(data), flags, peer, _ADDRESS_BYTES * port.addressed) == len(data)
+        _sendto(raw.descriptor, data.ctypes.data, len(data), flags, peer, _ADDRESS_BYTES * raw.addressed) == len(data)
     )
 
 
 @entry
-def sleep_until(port: Record, nanoseconds: int) -> None:
-    port.until[0], port.until[1] = divmod(nanoseconds, 1_000_000_000)
-    _clock_nanosleep(_MONOTONIC, _ABSOLUTE, port.until.ctypes.data, 0)
+def sleep_until(raw: Record, nanoseconds: int) -> None:
+    raw.until[0], raw.until[1] = divmod(nanoseconds, 1_000_000_000)
+    _clock_nanosleep(_MONOTONIC, _ABSOLUTE, raw.until.ctypes.data, 0)
 
 
-class Port:
+class RawSocket:
     def __init__(self, opened: socket.socket) -> None:
         self._socket = opened
-        self.memory = np.zeros(1, PORT)
+        self.memory = np.zeros(1, RAW_SOCKET)
         self.memory["descriptor"], self.memory["stream"] = opened.fileno(), opened.type == socket.SOCK_STREAM
         self.usable = AVAILABLE and opened.family == socket.AF_INET
 
@@ -111,8 +111,8 @@ class Port:
             self._socket.settimeout(timeout)
 
     def leftover(self) -> bytes:
-        port = self.memory[0]
-        return bytes(port.content[: port.held])
+        raw = self.memory[0]
+        return bytes(raw.content[: raw.held])
 
     def sender(self) -> Any:
         _, number, host = _ADDRESS.unpack(self.memory["sender"].tobytes())
