@@ -24,7 +24,7 @@ _started_early: list["subprocess.Popen[str]"] = []
 
 def _start() -> "subprocess.Popen[str]":
     # The child must import this very copy of the project, and nothing from the working folder.
-    root = str(Path(__file__).resolve().parent.parent)
+    root = str(Path(__file__).resolve().parents[2])
     code = f"import gc, sys; gc.disable(); sys.path.insert(0, {root!r}); import hil.flying.flight_main as m; m.main()"
     return subprocess.Popen(
         [sys.executable, "-P", "-c", code],
