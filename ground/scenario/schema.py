@@ -25,6 +25,7 @@ from ground.scenario.orbit import OrbitSettings
 from ground.scenario.smooth import SmoothSettings
 
 SCENARIO_FORMAT: Final = 1
+RELEASE: Final = 2
 J2000: Final = datetime(2000, 1, 1, 12, tzinfo=UTC)
 MAX_FRAMES: Final = 1_000_000_000
 
@@ -56,6 +57,8 @@ class FixedKeys:
     """The keys and tables whose shape is fixed."""
 
     format: int = SCENARIO_FORMAT
+    release: int = 1
+    """The release that wrote the file. The first did not say."""
     name: str
     description: str = ""
     epoch: datetime = J2000
@@ -125,7 +128,7 @@ class Scenario(FixedKeys):
                 "truth": self.truth and {"world": self.truth.world, **to_table(self.truth.options)},
             }
         )
-        return document | tables
+        return document | tables | {"release": RELEASE}
 
     def toml(self) -> str:
         return tomli_w.dumps(self.document())

@@ -20,7 +20,7 @@ from hil.flying.route import Route, prepare_link
 from hil.flying.session import Session
 from hil.recording.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
 from hil.recording.recorder import Recorder
-from hil.recording.replay import Replayer
+from hil.recording.replayer import Replayer
 
 __all__ = ["Route", "RunFailed", "fly", "make_world"]
 

@@ -1,8 +1,4 @@
-"""A flight computer's arena in a file.
-
-The file is a NumPy archive with one named array for each field of the arena, and is restored field by
-field. It therefore still opens when a later release moves or adds fields.
-"""
+"""A flight computer's arena in a file: a NumPy archive with one named array for each field."""
 
 import io
 import os
@@ -22,7 +18,9 @@ from flightsw.core.load import Load
 from flightsw.records import Array
 from ground.data.errors import InputError, RunError
 from ground.scenario import Scenario, scenario_from
+from ground.scenario.schema import RELEASE
 from hil.link.opening import differences
+from hil.recording.migration import migrate, plug_in_states
 
 CHECKPOINT_FORMAT: Final = 1
 
@@ -32,6 +30,7 @@ class Checkpoint:
     arena: Array
     frame: int
     """The last frame that ran."""
+    release: int = RELEASE
 
 
 def _blocks(load: Load) -> Iterator[tuple[str, Block]]:
@@ -75,24 +74,33 @@ def _open(path: str | os.PathLike[str]) -> dict[str, Array]:
 
 def read_checkpoint(path: str | os.PathLike[str], scenario: Scenario) -> Checkpoint:
     stored, load = _open(path), scenario.load
-    original = scenario_from(tomllib.loads(str(stored.pop("scenario"))), scenario.plugins).load
-    if difference := differences(load, {"estimator": original.flight.estimator, **original.identity}):
-        raise InputError(f"the checkpoint {path} does not match this scenario: {difference}")
     arena = boot_image(load)
     fields = _fields(load, arena)
-    spare = stored.pop("spare", np.zeros(0))
-    # The uplink's state is scratch, whose layout differs from release to release.
-    stored = {name: values for name, values in stored.items() if name in fields or "state/uplink." not in name}
+    try:
+        original = tomllib.loads(str(stored.pop("scenario")))
+        if (release := original.get("release", 1)) == RELEASE:
+            _restore(stored, fields, scenario_from(original, scenario.plugins).load, load)
+        else:
+            migrate(stored, fields, original, scenario)
+            seal_table(load, arena)
+    except InputError as error:
+        raise InputError(f"the checkpoint {path} does not match this scenario: {error}") from error
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is not a whole flightsw checkpoint") from error
+    bus = view(arena, load.arena.bus)[0]
+    return Checkpoint(arena, int(bus.frame) if bus.started else -1, release)
+
+
+def _restore(stored: dict[str, Array], fields: dict[str, Array], original: Load, load: Load) -> None:
+    if difference := differences(load, {"estimator": original.flight.estimator, **original.identity}):
+        raise InputError(difference)
     for name, values in stored.items():
         if name not in fields or (fields[name].shape, fields[name].dtype) != (values.shape, values.dtype):
-            raise InputError(f"the checkpoint {path} has {name}, for which this load has no place")
+            raise InputError(f"it has {name}, for which this load has no place")
         fields[name][...] = values
-    if spare.shape == fields["spare"].shape and len(stored) + 1 == len(fields):
-        fields["spare"][:] = spare
-    else:
-        seal_table(load, arena)
-    bus = view(arena, load.arena.bus)[0]
-    return Checkpoint(arena, int(bus.frame) if bus.started else -1)
+    for name in fields.keys() - stored.keys():
+        if not name.startswith(plug_in_states(load)):  # Its author may have added a field since.
+            raise InputError(f"it lacks {name}")
 
 
 def write_checkpoint(path: Path, scenario: Scenario, arena: Array) -> None:

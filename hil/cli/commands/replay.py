@@ -9,7 +9,13 @@ from hil.cli.options import Output, checkpoint_option, json_option, plugin_optio
 
 def _describe(summary: dict[str, Any]) -> str:
     cut = f"; the last {summary['cut_bytes']:,} bytes are part of a frame, cut short" if summary["cut_bytes"] else ""
-    return f"{summary['scenario']}: {summary['frames']:,} frames replayed bit for bit{cut}"
+    how = " bit for bit"
+    if not summary["identical"]:
+        how = (
+            f". Release {summary['release']} recorded them, and {summary['differing_replies']:,} replies differ, "
+            f"but the estimates agree within {summary['worst_sigmas']:.2g} sigma"
+        )
+    return f"{summary['scenario']}: {summary['frames']:,} frames replayed{how}{cut}"
 
 
 @click.command("replay")
@@ -37,9 +43,10 @@ def command(
     if checkpoint:
         check_destination(checkpoint)
     summary, arena = replay(folder, scenario, resume, until)
-    if as_json or summary["identical"]:
+    if as_json or not summary["difference"]:
         Output(None, False, as_json).show(summary, _describe)
     if difference := summary["difference"]:
-        raise RunError(f"the replay differs at frame {difference['frame']}: {difference['what']}")
+        made = f"release {summary['release']} made the recording, and " if "release" in summary else ""
+        raise RunError(f"{made}the replay differs at frame {difference['frame']}: {difference['what']}")
     if checkpoint:
         write_checkpoint(checkpoint, scenario, arena)
