@@ -1,36 +1,51 @@
-"""All that a user's own task needs: a decorator, records for its memory, and kernels to reach the bus.
+"""All that a task needs, built in or a user's: a decorator, records for its memory, and kernels to reach the bus.
 
 A step is `step(bus, state, settings)`, and returns OK. `docs/plugins.md` has a tutorial.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from flightsw.core.bus import first_fresh, publish, report_reading, seconds, send, sensor_of
-from flightsw.core.task import NoOptions, Stage
-from flightsw.core.user_task import Step, UserTask, declare
+from flightsw.core.bus import (
+    SOLUTION,
+    downlink_room,
+    first_fresh,
+    inbox_length,
+    note_innovation,
+    publish,
+    raise_event,
+    receive,
+    report_reading,
+    seconds,
+    send,
+    sensor_of,
+)
+from flightsw.core.declaration import Declaration, task
+from flightsw.core.task import NoOptions, Stage, Step, Vehicle
 from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, GYRO, STAR_MAPPER, VECTOR
 from flightsw.devices.single_axis import COMMAND as _COMMAND
-from flightsw.jit import kernel, shape
-from flightsw.kernels.linalg import all_finite, store
-from flightsw.kernels.quaternion import rotate
-from flightsw.kernels.ring import ring_entry, ring_take
-from flightsw.kernels.status import FAILED, OK
-from flightsw.kernels.vector import Vector
-from flightsw.models.single_axis import POINTING, POINTING_FIELDS, share_pointing
-from flightsw.protocol.codes import Outcome, Reason
-from flightsw.protocol.definition import Field
-from flightsw.records import Layout, Record, record
-from flightsw.services.handover import restart_estimator
+from flightsw.jit import entry, kernel, shape
+from flightsw.jit.wire import wire_size
+from flightsw.kernels import FAILED, OK, all_finite, rotate, store
+from flightsw.kernels.ring import ring_entry, ring_take, ring_waiting
+from flightsw.kernels.vector import Values, Vector
+from flightsw.models.kinematics import attitude_at
+from flightsw.models.single_axis import POINTING_FIELDS, share_pointing
+from flightsw.protocol.codes import Event, Outcome, Reason
+from flightsw.protocol.definition import OVERHEAD_BYTES, Field, Packet
+from flightsw.protocol.packets import HOUSEKEEPING, INNOVATION
+from flightsw.records import REAL, Layout, Record, record
+from flightsw.services.handover import restart_estimator, switch_estimator
 from flightsw.services.three_axis import (
     ATTITUDE_FIELD,
     BIAS_FIELD,
     RATE_FIELD,
     advance,
-    covariance_field,
+    held_rate_noise,
     observes_attitude,
-    publish_attitude,
     reading_is_ready,
+    reading_quota,
 )
 
 __all__ = [
@@ -42,44 +57,56 @@ __all__ = [
     "GYRO",
     "OK",
     "POINTING_FIELDS",
+    "REAL",
+    "SOLUTION",
     "STAR_MAPPER",
     "VECTOR",
+    "Event",
     "Field",
+    "Outcome",
+    "Packet",
+    "Reason",
+    "Stage",
+    "Vehicle",
     "actuate",
     "advance",
     "body_vector",
+    "can_publish",
     "controller",
     "count_reading",
+    "entry",
     "estimator",
     "fresh_count",
     "fresh_reading",
+    "held_rate_noise",
+    "inbox_length",
     "kernel",
     "observes_attitude",
     "publish",
     "publish_estimate",
+    "raise_event",
     "reading_is_ready",
+    "reading_quota",
+    "receive",
     "record",
+    "report_innovation",
+    "restart_estimator",
     "seconds",
+    "send",
     "sensor_of",
     "shape",
     "share_pointing",
+    "switch_estimator",
     "take_reading",
     "task",
+    "waiting_count",
+    "waiting_reading",
 ]
 
 ATTITUDE_FIELDS = (ATTITUDE_FIELD, RATE_FIELD, BIAS_FIELD)
 _COMMAND_APID = _COMMAND.apid
-
-
-def task(
-    *, state: Layout | None = None, settings: type = NoOptions, telemetry: Sequence[Field] = ()
-) -> Callable[[Step], UserTask]:
-    """Make a step a task that runs after the estimator. It bears the function's name.
-
-    `state` is a `record`, which starts as zeros and gains the field `out` for the `telemetry`.
-    `settings` is a dataclass that the scenario fills. A string in it names a sensor, and arrives as its number.
-    """
-    return lambda step: declare(step, Stage.SUPERVISE, state, settings, telemetry, POINTING)
+# Besides the telemetry: its packet's headers, the innovation, and room left for housekeeping.
+_OTHER_BYTES = OVERHEAD_BYTES + INNOVATION.size + HOUSEKEEPING.size
 
 
 def estimator(
@@ -89,27 +116,39 @@ def estimator(
     telemetry: Sequence[Field] = ATTITUDE_FIELDS,
     errors: Sequence[str] = (),
     acquire: bool = True,
-) -> Callable[[Step], UserTask]:
+    **parts: Any,
+) -> Callable[[Step], Declaration]:
     """Like `task`, for an estimator. With `acquire`, `bus.solution` holds an attitude before its first step.
 
     `errors` name the states of `state.out.covariance`, a lower triangle that the step then fills.
     """
-    needs = ("acquisition",) if acquire else ()
-    fields = (*telemetry, covariance_field(len(errors))) if errors else telemetry
-    return lambda step: declare(step, Stage.ESTIMATE, state, settings, fields, POINTING, errors, needs)
+    parts["needs"] = (*(["acquisition"] if acquire else []), *parts.get("needs", ()))
+    return task(state=state, settings=settings, telemetry=telemetry, errors=errors, stage=Stage.ESTIMATE, **parts)
 
 
 def controller(
-    *, state: Layout | None = None, settings: type = NoOptions, telemetry: Sequence[Field] = ()
-) -> Callable[[Step], UserTask]:
+    *, state: Layout | None = None, settings: type = NoOptions, telemetry: Sequence[Field] = (), **parts: Any
+) -> Callable[[Step], Declaration]:
     """Like `task`, for a step that calls `actuate`. It takes the place of the built-in controller."""
-    return lambda step: declare(step, Stage.CONTROL, state, settings, telemetry, POINTING)
+    return task(state=state, settings=settings, telemetry=telemetry, stage=Stage.CONTROL, **parts)
 
 
 @kernel
 def take_reading(bus: Record) -> Record:
     """An estimator's next reading, in time order. Ask `reading_is_ready` first."""
     return ring_take(bus.readings)
+
+
+@kernel
+def waiting_count(bus: Record) -> int:
+    """How many readings the estimator has yet to take, ready or not."""
+    return ring_waiting(bus.readings)
+
+
+@kernel
+def waiting_reading(bus: Record, index: int) -> Record:
+    """One of those, oldest first, without taking it."""
+    return ring_entry(bus.readings, bus.readings.written - ring_waiting(bus.readings) + index)
 
 
 @kernel
@@ -137,11 +176,34 @@ def count_reading(bus: Record, reading: Record, used: bool) -> None:
 
 
 @kernel
+def report_innovation(
+    bus: Record, reading: Record, outcome: Outcome, innovation: Values, variance: Values, square: float
+) -> None:
+    """In place of `count_reading`: with the innovation and its variance on each of the sensor's axes.
+
+    `square` is the normalised squared innovation. A variance of 0 says that there was no prediction to test.
+    """
+    axes = min(len(innovation), 3)
+    for axis in range(axes):
+        note_innovation(bus, axis, innovation[axis], variance[axis])
+    freedom = 0 if variance[0] == 0.0 else 2 if sensor_of(bus, reading).direction else axes
+    report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, freedom)
+
+
+@kernel
+def can_publish(bus: Record, out: Record) -> bool:
+    """Whether this frame's reply has room for one more innovation, and `out` after it."""
+    return downlink_room(bus) >= wire_size(out) + _OTHER_BYTES
+
+
+@kernel
 def publish_estimate(bus: Record, out: Record) -> None:
     """Fill the ATTITUDE_FIELDS of `out` from `bus.solution` and send it; or restart, if that is not finite."""
     if all_finite(bus.solution.q) and all_finite(bus.solution.rate):
         store(out.bias, bus.solution.bias)
-        publish_attitude(bus, out)
+        store(out.q, attitude_at(bus.solution, bus.time_ns))
+        store(out.rate, bus.solution.rate)
+        publish(bus, out, bus.time_ns)
     else:
         restart_estimator(bus, Reason.NOT_FINITE)
 

@@ -4,8 +4,9 @@ import dataclasses
 import functools
 from types import SimpleNamespace
 
-from flightsw.core.load import Load
-from flightsw.core.task import NoOptions, Recipe, Slot, Stage, Task
+from flightsw.core.load import Load, Slot
+from flightsw.core.task import NoOptions
+from flightsw.plugin import task
 from flightsw.protocol.definition import APID_MASK, PRIMARY_BYTES
 from flightsw.protocol.packets import DONE, TICK
 from flightsw.records import record
@@ -56,6 +57,5 @@ def short_run(name, estimator=None, frames=1200):
 def load_with(step, **state):
     """The lst load with one more task, which has not been through the audit that plug-ins get."""
     scenario = load_scenario("lst")
-    task = Task(step=step, stage=Stage.SUPERVISE, state=record(**state))
-    slot = Slot("extra", Recipe(lambda options, vehicle: task), NoOptions())
+    slot = Slot("extra", task(state=record(**state))(step), NoOptions())
     return Load(scenario.load.vehicle, scenario.estimators, {**scenario.tasks, "extra": slot})

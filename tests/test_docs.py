@@ -84,9 +84,9 @@ def keys_of(kind):
 
 
 def test_every_scenario_key_and_public_name_is_in_the_manual():
-    recipes = [registry.built_in(name) for name in registry.BUILT_IN]
+    declarations = [registry.built_in(name) for name in registry.BUILT_IN]
     kinds = [FixedKeys, Schedule, *KINDS.values(), *WORLDS.values()]
-    kinds += [kind for recipe in recipes for kind in (recipe.options, recipe.model)]
+    kinds += [kind for declaration in declarations for kind in (declaration.options, declaration.model)]
     public = {name for module in (flight, flight.kernels, flight.plugin, ground, hil) for name in module.__all__}
     quoted = " ".join(re.findall(r"```.*?```|`[^`]+`", "".join(page.read_text() for page in PAGES), re.DOTALL))
     assert public.union(*map(keys_of, kinds)) - set(re.findall(r"\w+", quoted)) == set()

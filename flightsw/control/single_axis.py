@@ -1,22 +1,14 @@
 """Hold one axis at zero by state feedback, and cancel the disturbance that the estimator has found."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
-import numpy as np
-
+from flightsw import plugin as p
 from flightsw.checks import not_negative, positive, within
-from flightsw.core.bus import seconds, send
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
-from flightsw.devices import Actuator
-from flightsw.devices.single_axis import COMMAND
-from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import clamp, fill
-from flightsw.kernels.status import OK
-from flightsw.models.single_axis import POINTING, add_command
-from flightsw.records import Record, filled, record
+from flightsw.models.single_axis import add_command
+from flightsw.records import REAL, Record, record
 
 MAX_LEAD = 32
-_ACTUATOR_APID = COMMAND.apid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,13 +30,13 @@ class Options:
         within(self, "lead", 0, MAX_LEAD)
 
 
-STATE = record(frame="i8", sent=("f8", MAX_LEAD), motion=("f8", 2), out=COMMAND.layout)
+STATE = record(frame="i8", sent=(REAL, MAX_LEAD), motion=(REAL, 2))
 """`sent` has the commands of the last frames, by frame number."""
 
 
-@kernel
+@p.kernel
 def _feedback(bus: Record, state: Record, settings: Record) -> float:
-    estimate, motion, dt = bus.pointing, state.motion, seconds(bus.config.period_ns)
+    estimate, motion, dt = bus.pointing, state.motion, p.seconds(bus.config.period_ns)
     motion[0], motion[1] = estimate.angle, estimate.rate
     for back in range(clamp(settings.lead, 0, MAX_LEAD), 0, -1):
         motion[0] += dt * motion[1]
@@ -53,26 +45,15 @@ def _feedback(bus: Record, state: Record, settings: Record) -> float:
     return float(-settings.angle_gain * motion[0] - settings.rate_gain * motion[1] - cancelled)
 
 
-@entry
+@p.controller(state=STATE, settings=Options)
 def step(bus: Record, state: Record, settings: Record) -> int:
     if bus.starting:
         fill(state.sent, 0.0)
-        state.out.command = 0.0
+        state.actuation.command = 0.0
     # The actuator held the last command through any frames in which this task did not run.
     for back in range(1, clamp(bus.frame - state.frame, 1, MAX_LEAD) + 1):
-        state.sent[(bus.frame - back) % MAX_LEAD] = state.out.command
+        state.sent[(bus.frame - back) % MAX_LEAD] = state.actuation.command
     state.frame = bus.frame
-    usable = bus.solution.valid and 0.0 <= seconds(bus.time_ns - bus.pointing.time_ns) <= settings.max_age
-    command = _feedback(bus, state, settings) if usable else 0.0
-    state.out.sensor = settings.actuator
-    state.out.command = bus.pointing.command = command if np.isfinite(command) else 0.0
-    send(bus, _ACTUATOR_APID, state.out, bus.time_ns)
-    return OK
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    settings = filled(**asdict(options), actuator=vehicle.only(Actuator)[0])
-    return Task(step=step, stage=Stage.CONTROL, state=STATE, settings=settings, provides=POINTING)
-
-
-RECIPE = Recipe(build, Options)
+    usable = bus.solution.valid and 0.0 <= p.seconds(bus.time_ns - bus.pointing.time_ns) <= settings.max_age
+    p.actuate(bus, state, settings, _feedback(bus, state, settings) if usable else 0.0)
+    return p.OK

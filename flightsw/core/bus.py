@@ -12,7 +12,7 @@ from flightsw.protocol.codec import packet_time, write_header
 from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.protocol.definition import HEADER_BYTES, OVERHEAD_BYTES
 from flightsw.protocol.packets import DONE, EVENT, EVENT_CODES, FIRST_TELEMETRY_APID, INNOVATION
-from flightsw.records import Layout, Record, record, round_up
+from flightsw.records import REAL, Layout, Record, record, round_up
 
 MAX_TASKS: Final = 24
 NO_TASK: Final = 255
@@ -26,9 +26,9 @@ _INNOVATION_APID = INNOVATION.apid
 EVENT_BURST: Final = 8
 
 SENSOR = record(
-    mount=("f8", 4),
-    variance=("f8", 3),
-    reference=("f8", 3),
+    mount=(REAL, 4),
+    variance=(REAL, 3),
+    reference=(REAL, 3),
     kind="u1",
     direction="u1",
     fixed_reference="u1",
@@ -44,10 +44,10 @@ SCHEDULED = record(
     delegate="u1",
     essential="u1",
 )
-SOLUTION = record(time_ns="i8", q=("f8", 4), rate=("f8", 3), bias=("f8", 3), covariance=("f8", 6), valid="u1")
+SOLUTION = record(time_ns="i8", q=(REAL, 4), rate=(REAL, 3), bias=(REAL, 3), covariance=(REAL, 6), valid="u1")
 """The active estimator's state at its last reading; `covariance` is the attitude's, packed."""
 GYRO_TRACK = record(
-    rate=("f8", 3), last=("f8", 3), change=("f8", 3), time_ns="i8", interval_ns="i8", seen="u1", held="u1"
+    rate=(REAL, 3), last=(REAL, 3), change=(REAL, 3), time_ns="i8", interval_ns="i8", seen="u1", held="u1"
 )
 """The rate to propagate with, `held` if no reading covers it; and the mean square `change` between readings."""
 EXTENT = record(bus_at="i4", arena_bytes="i4", table_bytes="i4", spare_at="i4")
@@ -65,7 +65,7 @@ def sensor_room(sensors: int) -> int:
 def reading_layout(widest: int) -> Layout:
     """`value` has a device's values, and then zeros. A gyro's are in body axes."""
     width = round_up(max(widest, 1), 4)
-    return record(time_ns="i8", value=("f8", width), reference=("f8", 3), kind="u1", sensor="u1", referenced="u1")
+    return record(time_ns="i8", value=(REAL, width), reference=(REAL, 3), kind="u1", sensor="u1", referenced="u1")
 
 
 def bus_layout(sensors: int, widest_reading: int, readings_per_frame: int, downlink_bytes: int) -> Layout:

@@ -3,7 +3,9 @@
 import contextlib
 import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +13,25 @@ from flightsw.checks import LoadError
 from flightsw.core import registry
 from flightsw.core.arena import ArenaMap, BudgetError
 from flightsw.core.bus import MAX_TASKS, bus_layout
-from flightsw.core.task import Slot, Task, Vehicle
+from flightsw.core.declaration import Declaration
+from flightsw.core.task import Schedule, Task, Vehicle
 from flightsw.devices import Gyro
 from flightsw.devices.ports import STANDARD_PACKETS
 from flightsw.protocol import packets
 from flightsw.protocol.definition import APID_MASK, Packet
-from flightsw.records import Array, Layout
+from flightsw.records import Array, Layout, with_real
 
 MAX_SENSORS = 64
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A declaration with everything that a scenario says about it."""
+
+    type: str
+    declaration: Declaration
+    options: Any
+    schedule: Schedule = field(default_factory=Schedule)
 
 
 class Load:
@@ -43,7 +56,7 @@ class Load:
         self.tasks = {name: self._built[name] for name in order}
         self._check_tasks()
         bus = bus_layout(len(vehicle.sensors), vehicle.widest_reading, flight.readings_per_frame, flight.downlink_bytes)
-        self.arena = ArenaMap(bus, self.tasks)
+        self.arena = ArenaMap(with_real(bus, vehicle.real), self.tasks)
         self.words = self.arena.words()
         if sum(self.words.values()) > flight.memory_words:
             raise BudgetError(self.words, flight.memory_words)
@@ -55,7 +68,7 @@ class Load:
             return
         slot = self.slots[name] = self._offered.get(name) or _default_slot(name)
         with _loading(name):
-            task = slot.recipe.build(slot.options, self.vehicle)
+            task = slot.declaration.build(slot.options, self.vehicle)
         for other in task.needs:
             self._add(other, (*needed_by, name))
         if task.check:
@@ -154,9 +167,9 @@ def _loading(name: str) -> Iterator[None]:
 def _default_slot(name: str) -> Slot:
     if name not in registry.BUILT_IN:
         raise LoadError(f"the load needs a task called {name!r}, and there is none")
-    recipe = registry.built_in(name)
+    declaration = registry.built_in(name)
     try:
-        return Slot(name, recipe, recipe.options())
+        return Slot(name, declaration, declaration.options())
     except TypeError as error:
         raise LoadError(f"the load needs the {name} task, so the scenario must have [tasks.{name}]") from error
 

@@ -3,10 +3,11 @@
 import importlib
 from typing import Final
 
-from flightsw.core.task import Recipe
+from flightsw.core.declaration import Declaration
 
 ALWAYS_LOADED: Final = ("health", "uplink", "commands", "downlink")
 
+# Each of these modules declares a `step`.
 BUILT_IN: Final = {
     "uplink": "services.uplink",
     "downlink": "services.downlink",
@@ -37,6 +38,6 @@ BUILT_IN: Final = {
 }
 
 
-def built_in(name: str) -> Recipe:
-    recipe: Recipe = importlib.import_module(f"flightsw.{BUILT_IN[name]}").RECIPE
-    return recipe
+def built_in(name: str) -> Declaration:
+    declaration: Declaration = importlib.import_module(f"flightsw.{BUILT_IN[name]}").step
+    return declaration

@@ -1,10 +1,12 @@
-"""What a task is. Built-in tasks and plug-ins are described in the same way."""
+"""What a task is, and what it may know at boot."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
 
 from flightsw.checks import LoadError, not_negative, positive, within
 from flightsw.devices import Sensor
@@ -13,6 +15,7 @@ from flightsw.protocol.definition import Field, Packet
 from flightsw.records import Array, Layout, Record, filled
 
 S = TypeVar("S", bound=Sensor)
+Step: TypeAlias = Callable[[Record, Record, Record], int]
 
 NANOSECONDS = 1_000_000_000
 
@@ -20,7 +23,7 @@ NANOSECONDS = 1_000_000_000
 class Stage(IntEnum):
     """The order of tasks within a frame. Of the ACQUIRE and ESTIMATE tasks, only the active one runs."""
 
-    SCRUB = 0
+    HEALTH = 0
     UPLINK = 1
     COMMAND = 2
     PREPARE = 3
@@ -29,7 +32,7 @@ class Stage(IntEnum):
     SUPERVISE = 6
     CONTROL = 7
     DOWNLINK = 8
-    BETWEEN = 9
+    BETWEEN_FRAMES = 9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +43,7 @@ class Task:
     disables it. `state` starts as zeros. It is the task's own, as are its read-only `settings`.
     """
 
-    step: Callable[[Record, Record, Record], int]
+    step: Step
     stage: Stage
     state: Layout
     settings: Array = field(default_factory=filled)
@@ -112,7 +115,9 @@ class Vehicle:
     epoch: float = 0.0
     """The scenario's epoch, in seconds since 2000-01-01T12:00 UTC."""
     model: Any = None
-    """The scenario's `[model]` table, as the recipe's `model` class."""
+    """The scenario's `[model]` table, as the declaration's `model` class."""
+    real: Layout = field(default_factory=lambda: np.dtype("f8"))
+    """What REAL stands for in this load."""
 
     @cached_property
     def ports(self) -> dict[str, Port]:
@@ -138,15 +143,6 @@ class NoOptions:
     pass
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Makes a task from the dataclass `options`, which a scenario fills."""
-
-    build: Callable[[Any, Vehicle], Task]
-    options: type = NoOptions
-    model: type | None = None
-
-
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
     """A task runs in frames where frame % period == offset. `budget` is seconds of host time a run."""
@@ -161,13 +157,3 @@ class Schedule:
         not_negative(self, "offset")
         within(self, "offset", 0, self.period - 1)
         positive(self, "budget")
-
-
-@dataclass(frozen=True)
-class Slot:
-    """A recipe with everything that a scenario says about it."""
-
-    type: str
-    recipe: Recipe
-    options: Any
-    schedule: Schedule = field(default_factory=Schedule)

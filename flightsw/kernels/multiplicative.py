@@ -12,16 +12,16 @@ from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.square_root import apply_row, triangularise
 from flightsw.kernels.status import GATED, NOT_FINITE, OK
 from flightsw.kernels.vector import Values
-from flightsw.records import Array, Record, record
+from flightsw.records import REAL, Array, Record, record
 
 MEKF_SCRATCH = record(
-    wide=("f8", 6, 12),
-    saved=("f8", 6, 6),
-    work=("f8", 2, 6),
-    correction=("f8", 6),
-    innovation=("f8", 3),
-    variance=("f8", 3),
-    square="f8",
+    wide=(REAL, 6, 12),
+    saved=(REAL, 6, 6),
+    work=(REAL, 2, 6),
+    correction=(REAL, 6),
+    innovation=(REAL, 3),
+    variance=(REAL, 3),
+    square=REAL,
 )
 
 

@@ -11,7 +11,7 @@ sensitivity S is the change in that prediction for a unit of d: the paper's Lamb
 from flightsw.jit import kernel, shape
 from flightsw.kernels.linalg import all_finite, cholesky, fill, set_diagonal, solve_lower, solve_transposed, store
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
-from flightsw.records import Array, Layout, Record, record
+from flightsw.records import REAL, Array, Layout, Record, record
 
 
 def predictive_scratch(measurements: int, errors: int) -> Layout:
@@ -21,12 +21,12 @@ def predictive_scratch(measurements: int, errors: int) -> Layout:
     After a solution, `root` is the lower triangular root of `information` + W.
     """
     return record(
-        information=("f8", errors, errors),
-        score=("f8", errors),
-        root=("f8", errors, errors),
-        solution=("f8", errors),
-        noise_root=("f8", measurements, measurements),
-        whitened=("f8", measurements, errors + 1),
+        information=(REAL, errors, errors),
+        score=(REAL, errors),
+        root=(REAL, errors, errors),
+        solution=(REAL, errors),
+        noise_root=(REAL, measurements, measurements),
+        whitened=(REAL, measurements, errors + 1),
     )
 
 

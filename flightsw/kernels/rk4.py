@@ -8,7 +8,7 @@ from typing import Any
 
 from flightsw.jit import kernel, shape
 from flightsw.kernels.rows import add_scaled_row, scale_row
-from flightsw.records import Array, Layout, Record, record
+from flightsw.records import REAL, Array, Layout, Record, record
 
 _NODES = (0.0, 0.5, 0.5, 1.0)
 _NEXT_NODES = (0.5, 0.5, 1.0, 0.0)
@@ -17,9 +17,9 @@ _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 def rk4_scratch(states: int, columns: int = 0) -> Layout:
     """Scratch for a step of `states` states, and of a matrix with `columns` columns if there is one."""
-    fields: dict[str, Any] = dict.fromkeys(("stage", "rate", "total"), ("f8", states))
+    fields: dict[str, Any] = dict.fromkeys(("stage", "rate", "total"), (REAL, states))
     if columns:
-        fields |= dict.fromkeys(("matrix_stage", "matrix_rate", "matrix_total"), ("f8", states, columns))
+        fields |= dict.fromkeys(("matrix_stage", "matrix_rate", "matrix_total"), (REAL, states, columns))
     return record(**fields)
 
 

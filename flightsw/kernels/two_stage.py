@@ -25,7 +25,7 @@ from flightsw.kernels.linalg import fill, inner, matrix_vector, set_diagonal, so
 from flightsw.kernels.square_root import apply_row, project_row, time_update, triangularise
 from flightsw.kernels.status import GATED, NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.kernels.vector import Values
-from flightsw.records import Array, Layout, Record, record
+from flightsw.records import REAL, Array, Layout, Record, record
 
 
 class TwoStage(NamedTuple):
@@ -53,22 +53,22 @@ def two_stage_layout(states: int, parameters: int, rows: int = 1) -> Layout:
     """A filter's record. `rows` is the most that `two_stage_test` takes at once."""
     n, r = states, parameters
     return record(
-        x=("f8", n),
-        z=("f8", r),
-        root=("f8", n, n),
-        coupling=("f8", n, r),
-        parameter_root=("f8", r, r),
-        innovation=("f8", rows),
-        variance=("f8", rows),
-        work=("f8", 2, n),
-        wide=("f8", n, 2 * n),
-        moved_x=("f8", n),
-        moved_z=("f8", r),
-        moved_coupling=("f8", n, r),
-        response=("f8", r),
-        joint_wide=("f8", rows, n + r + rows),
-        joint_root=("f8", rows, rows),
-        whitened=("f8", rows),
+        x=(REAL, n),
+        z=(REAL, r),
+        root=(REAL, n, n),
+        coupling=(REAL, n, r),
+        parameter_root=(REAL, r, r),
+        innovation=(REAL, rows),
+        variance=(REAL, rows),
+        work=(REAL, 2, n),
+        wide=(REAL, n, 2 * n),
+        moved_x=(REAL, n),
+        moved_z=(REAL, r),
+        moved_coupling=(REAL, n, r),
+        response=(REAL, r),
+        joint_wide=(REAL, rows, n + r + rows),
+        joint_root=(REAL, rows, rows),
+        whitened=(REAL, rows),
     )
 
 

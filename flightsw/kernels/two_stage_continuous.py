@@ -15,7 +15,7 @@ from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import all_finite, cholesky, inner, solve_lower, solve_transposed, store
 from flightsw.kernels.rk4 import rk4_scratch, rk4_stepper
 from flightsw.kernels.status import NOT_FINITE, OK
-from flightsw.records import Array, Layout, Record, record
+from flightsw.records import REAL, Array, Layout, Record, record
 
 
 def continuous_layout(states: int, parameters: int, rows: int = 1) -> Layout:
@@ -26,21 +26,21 @@ def continuous_layout(states: int, parameters: int, rows: int = 1) -> Layout:
     n, r = states, parameters
     equations = (n + r) * (n + r + 3) // 2
     return record(
-        A=("f8", n, n),
-        B=("f8", n, r),
-        C=("f8", rows, r),
-        D=("f8", r, r),
-        H=("f8", rows, n),
-        Q=("f8", n, n),
-        R=("f8", rows),
-        measured=("f8", 3, rows),
-        command=("f8", 3, n),
-        packed=("f8", equations),
-        trial=("f8", equations),
-        response=("f8", r),
-        state_spread=("f8", n),
-        parameter_spread=("f8", r),
-        factor=("f8", r, r),
+        A=(REAL, n, n),
+        B=(REAL, n, r),
+        C=(REAL, rows, r),
+        D=(REAL, r, r),
+        H=(REAL, rows, n),
+        Q=(REAL, n, n),
+        R=(REAL, rows),
+        measured=(REAL, 3, rows),
+        command=(REAL, 3, n),
+        packed=(REAL, equations),
+        trial=(REAL, equations),
+        response=(REAL, r),
+        state_spread=(REAL, n),
+        parameter_spread=(REAL, r),
+        factor=(REAL, r, r),
         scratch=rk4_scratch(equations),
     )
 

@@ -4,9 +4,9 @@ from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import matrix_product, store_matrix
 from flightsw.kernels.quaternion import Quaternion, normalise
 from flightsw.kernels.vector import Values
-from flightsw.records import Array, Record, record
+from flightsw.records import REAL, Array, Record, record
 
-WAHBA_SCRATCH = record(power=("f8", 4, 4), square=("f8", 4, 4))
+WAHBA_SCRATCH = record(power=(REAL, 4, 4), square=(REAL, 4, 4))
 # 2^48 multiplications separate eigenvalues as close as rounding lets them be told apart.
 _SQUARINGS = 48
 

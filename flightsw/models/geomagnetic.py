@@ -15,7 +15,7 @@ import numpy as np
 
 from flightsw.jit import entry, shape
 from flightsw.kernels.vector import Values, Vector, dot
-from flightsw.records import Array, Layout, Record, record
+from flightsw.records import REAL, Array, Layout, Record, record
 
 MAX_DEGREE: Final = 13
 _RADIUS = 6_371_200.0
@@ -48,7 +48,7 @@ def field_table(epoch: float, degree: int) -> Array:
 
 def field_scratch(degree: int) -> Layout:
     """The cosine and sine harmonics of three successive degrees."""
-    return record(v=("f8", 3, degree + 2), w=("f8", 3, degree + 2))
+    return record(v=(REAL, 3, degree + 2), w=(REAL, 3, degree + 2))
 
 
 @entry

@@ -8,7 +8,7 @@ from flightsw.jit import entry, kernel
 from flightsw.kernels.quaternion import Quaternion, turn
 from flightsw.kernels.rk4 import rk4_scratch, rk4_stepper
 from flightsw.kernels.vector import dot, vector
-from flightsw.records import Array, Record, record
+from flightsw.records import REAL, Array, Record, record
 
 EARTH_RADIUS: Final = 6_378_137.0
 # One step errs by about a millimetre in low orbit.
@@ -20,10 +20,10 @@ _EARTH_RATE = 7.292115146706979e-5
 
 ORBIT = record(
     time_ns="i8",
-    x=("f8", 6),
+    x=(REAL, 6),
     earth_ns="i8",
-    earth=("f8", 4),
-    pole=("f8", 3),
+    earth=(REAL, 4),
+    pole=(REAL, 3),
     has_state="u1",
     has_earth="u1",
     scratch=rk4_scratch(6),

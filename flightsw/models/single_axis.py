@@ -13,7 +13,7 @@ from flightsw.checks import not_negative, positive
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import set_diagonal, store
 from flightsw.protocol.definition import Field
-from flightsw.records import Array, Record, filled
+from flightsw.records import Array, Record
 
 MOTION_STATES: Final = 2
 DISTURBANCE_STATES: Final = 3
@@ -21,8 +21,6 @@ STATES: Final = MOTION_STATES + DISTURBANCE_STATES
 # Below this phase, in rad, the closed form of (phase - sin phase) loses more digits than its series.
 _SMALL_PHASE = 0.03
 
-POINTING: Final = {"pointing": filled(time_ns=0, angle=0.0, rate=0.0, disturbance=0.0, command=0.0)}
-"""For `Task.provides`: tasks that name it share `bus.pointing`. A controller leaves its last `command` there."""
 POINTING_FIELDS: Final = (Field("angle", unit="rad"), Field("rate", unit="rad/s"), Field("disturbance", unit="rad/s^2"))
 
 

@@ -13,6 +13,7 @@ from typing import Final
 import numpy as np
 
 from flightsw.checks import positive, within
+from flightsw.devices import MAX_SLITS, StarMapper
 from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import clamp, fill
 from flightsw.kernels.quaternion import Quaternion, compose, rotate, rotate_back
@@ -274,3 +275,9 @@ def describe_attitude(model: Record, x: Array, root: Array, solution: Record, at
         for k in range(3):
             for j in range(shape(root)[1]):
                 attitude_root[k, j] += axis[k] * root[i, j]
+
+
+def slit_normals(mapper: StarMapper) -> Array:
+    normals = np.zeros((MAX_SLITS, 3))
+    normals[: mapper.slit_count] = [slit.vector for slit in mapper.slits]
+    return normals

@@ -55,6 +55,10 @@ class Field:
         return tuple(f"{self.name}_{i}" for i in ("xyz" if self.count == 3 else range(self.count)))
 
 
+def covariance_field(states: int) -> Field:
+    return Field("covariance", count=states * (states + 1) // 2, doc="lower triangle, row by row")
+
+
 def layout_of(fields: tuple[Field, ...]) -> Layout:
     """The record in which flight code holds these fields."""
     return record(**{f.name: (f.type, f.count) if f.count > 1 else f.type for f in fields})

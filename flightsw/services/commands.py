@@ -1,8 +1,9 @@
 """Carry out or refuse each command, and acknowledge it."""
 
 from flightsw.core.bus import ENABLED, MAX_TASKS, downlink_room, inbox_length, raise_event, receive, send
+from flightsw.core.declaration import task
 from flightsw.core.raw_memory import arena_bytes, copy_table, table_crc
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
+from flightsw.core.task import Stage
 from flightsw.jit import entry, kernel
 from flightsw.kernels.status import OK
 from flightsw.protocol import commands
@@ -98,7 +99,7 @@ def _dump(bus: Record, at: int, length: int, out: Record) -> Reason:
 
 
 @entry
-def _obey(bus: Record, state: Record, index: int, apid: int) -> None:
+def _execute(bus: Record, state: Record, index: int, apid: int) -> None:
     # Every command starts with its token, so the no-op's layout reads it from any of them.
     if not receive(bus, index, apid, state.no_op):
         return
@@ -124,17 +125,10 @@ def _obey(bus: Record, state: Record, index: int, apid: int) -> None:
         raise_event(bus, Event.COMMAND_REFUSED, refusal, float(apid))
 
 
-@entry
+@task(stage=Stage.COMMAND, state=STATE, packets=PACKETS, essential=True)
 def step(bus: Record, state: Record, settings: Record) -> int:
     for index in range(inbox_length(bus)):
         apid = int(bus.inbox.entries[index].apid)
         if _NO_OP <= apid <= _DUMP:
-            _obey(bus, state, index, apid)
+            _execute(bus, state, index, apid)
     return OK
-
-
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
-    return Task(step=step, stage=Stage.COMMAND, state=STATE, packets=PACKETS, essential=True)
-
-
-RECIPE = Recipe(build)

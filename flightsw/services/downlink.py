@@ -1,7 +1,8 @@
 """Add housekeeping, close the reply, and give every packet its sequence count and CRC."""
 
 from flightsw.core.bus import MAX_TASKS, downlink_room, raise_event, send
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
+from flightsw.core.declaration import task
+from flightsw.core.task import Stage
 from flightsw.jit import entry, kernel, shape
 from flightsw.jit.wire import write_fields
 from flightsw.kernels.linalg import clamp
@@ -25,9 +26,9 @@ def _send_housekeeping(bus: Record, out: Record) -> None:
     out.frame = bus.frame
     out.active = bus.active
     enabled = 0
-    for task in range(MAX_TASKS):
-        if bus.tasks[task].enabled:
-            enabled |= 1 << task
+    for index in range(MAX_TASKS):
+        if bus.tasks[index].enabled:
+            enabled |= 1 << index
     out.enabled = enabled
     out.accepted = bus.counts.accepted
     out.rejected = bus.counts.rejected
@@ -58,7 +59,7 @@ def _close(bus: Record, state: Record) -> None:
     bus.downlink.length = at + _DONE_BYTES
 
 
-@entry
+@task(stage=Stage.DOWNLINK, state=STATE, essential=True)
 def step(bus: Record, state: Record, settings: Record) -> int:
     counts = bus.counts
     counts.rejected += counts.rejected_now
@@ -74,10 +75,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         _send_housekeeping(bus, state.housekeeping)
     _close(bus, state)
     return OK
-
-
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
-    return Task(step=step, stage=Stage.DOWNLINK, state=STATE, essential=True)
-
-
-RECIPE = Recipe(build)

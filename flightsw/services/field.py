@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from flightsw.checks import within
 from flightsw.core.bus import first_fresh
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
-from flightsw.jit import entry
+from flightsw.core.declaration import Parts, task
+from flightsw.core.task import Stage, Vehicle
 from flightsw.kernels.quaternion import rotate, rotate_back
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.status import OK
 from flightsw.kernels.vector import vector
 from flightsw.models.geomagnetic import MAX_DEGREE, field_scratch, field_table, magnetic_field
 from flightsw.models.orbit import earth_at, propagate
-from flightsw.records import Record, filled
+from flightsw.records import Record
 from flightsw.services.references import awaits_reference, supply_reference
 
 
@@ -24,7 +24,11 @@ class Options:
         within(self, "degree", 1, MAX_DEGREE)
 
 
-@entry
+def _boot(options: Options, vehicle: Vehicle) -> Parts:
+    return {"state": field_scratch(options.degree), "settings": {"table": field_table(vehicle.epoch, options.degree)}}
+
+
+@task(stage=Stage.PREPARE, settings=Options, boot=_boot, needs=("orbit",))
 def step(bus: Record, state: Record, settings: Record) -> int:
     if not bus.orbit.has_earth:
         return OK
@@ -35,13 +39,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
             fixed = magnetic_field(settings.table, rotate_back(earth, vector(bus.orbit.x)), state)
             supply_reference(bus, reading, rotate(earth, fixed))
     return OK
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    settings = filled(table=field_table(vehicle.epoch, options.degree))
-    return Task(
-        step=step, stage=Stage.PREPARE, state=field_scratch(options.degree), settings=settings, needs=("orbit",)
-    )
-
-
-RECIPE = Recipe(build, Options)

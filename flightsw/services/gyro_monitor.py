@@ -5,19 +5,20 @@ or anywhere else. A quantised gyro at rest also repeats itself. So a frozen read
 this gyro has shown noise too fine for that, or if the other sensors contradict it.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from flightsw import devices
 from flightsw.checks import positive
 from flightsw.core.bus import MAX_TASKS, SOLUTION, first_fresh, raise_event, seconds
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
+from flightsw.core.declaration import Parts, task
+from flightsw.core.task import Vehicle
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import store
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.status import OK
 from flightsw.kernels.vector import dot, subtract, vector
 from flightsw.protocol.codes import Event, Reason
-from flightsw.records import Record, filled, record
+from flightsw.records import REAL, Record, record
 from flightsw.services.handover import delegate_of, switch_estimator
 
 # However slow the gyro, it must miss or repeat this many readings.
@@ -46,17 +47,17 @@ class Options:
 
 
 WATCH = record(
-    rate=("f8", 3),
+    rate=(REAL, 3),
     heard="u1",
     heard_ns="i8",
-    interval="f8",
+    interval=REAL,
     others="i8",
     silent_ns="i8",
-    silence="f8",
+    silence=REAL,
     changed_ns="i8",
     repeats="i8",
     steps="i8",
-    least_step="f8",
+    least_step=REAL,
     quantised="u1",
     contradictions="i8",
 )
@@ -68,7 +69,7 @@ STATE = record(
 
 
 @kernel
-def _hear(watch: Record, reading: Record) -> bool:
+def _note_gyro(watch: Record, reading: Record) -> bool:
     """Note a gyro reading. True if it differs from the last."""
     change = subtract(vector(reading.value), vector(watch.rate))
     step, first = dot(change, change), not watch.heard
@@ -93,7 +94,7 @@ def _hear(watch: Record, reading: Record) -> bool:
 
 
 @kernel
-def _listen(bus: Record, state: Record) -> None:
+def _note_readings(bus: Record, state: Record) -> None:
     watch, observed = state.watch, False
     for number in range(first_fresh(bus), bus.readings.written):
         reading = ring_entry(bus.readings, number)
@@ -103,7 +104,7 @@ def _listen(bus: Record, state: Record) -> None:
                 watch.silent_ns = reading.time_ns
             watch.others += 1
             watch.silence = seconds(reading.time_ns - watch.silent_ns)
-        elif _hear(watch, reading) and not state.failed:
+        elif _note_gyro(watch, reading) and not state.failed:
             state.trusted = state.previous
     if state.previous.valid and not bus.solution.valid:
         watch.contradictions = _CONTRADICTING_FRAMES
@@ -152,7 +153,16 @@ def _await_recovery(bus: Record, state: Record, settings: Record, fault: Reason)
         switch_estimator(bus, state.displaced % MAX_TASKS, Reason.RECOVERED)
 
 
-@entry
+def _boot(options: Options, vehicle: Vehicle) -> Parts:
+    position, noise = 0, 0.0
+    # Without a gyro it has nothing to do, so that a scenario can drop the gyro and keep the rest.
+    if vehicle.sensors_of(devices.Gyro):
+        position, gyro = vehicle.only(devices.Gyro)
+        noise = max(gyro.axis_noise)
+    return {"settings": vars(options) | {"sensor": position, "fine_noise": (_FINE_SIGMAS * noise) ** 2}}
+
+
+@task(state=STATE, settings=Options, boot=_boot, needs=("gyroless",))
 def step(bus: Record, state: Record, settings: Record) -> int:
     watch = state.watch
     if not bus.config.has_gyro:
@@ -161,7 +171,7 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         watch.heard = watch.others = watch.repeats = state.previous.valid = state.trusted.valid = 0
         state.lively_ns = bus.time_ns
     state.time_ns = bus.time_ns
-    _listen(bus, state)
+    _note_readings(bus, state)
     fault = _fault(watch, settings)
     if state.failed:
         _await_recovery(bus, state, settings, fault)
@@ -169,16 +179,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         _fall_back(bus, state, settings, fault)
     state.previous = bus.solution
     return OK
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    position, noise = 0, 0.0
-    # Without a gyro it has nothing to do, so that a scenario can drop the gyro and keep the rest.
-    if vehicle.sensors_of(devices.Gyro):
-        position, gyro = vehicle.only(devices.Gyro)
-        noise = max(gyro.axis_noise)
-    settings = filled(**asdict(options), sensor=position, fine_noise=(_FINE_SIGMAS * noise) ** 2)
-    return Task(step=step, stage=Stage.SUPERVISE, state=STATE, settings=settings, needs=("gyroless",))
-
-
-RECIPE = Recipe(build, Options)

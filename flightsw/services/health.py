@@ -1,13 +1,14 @@
 """Before each frame, repair the parameter table from its spare copy and check the estimator's state."""
 
 from flightsw.core.bus import ENABLED, MAX_TASKS, raise_event
+from flightsw.core.declaration import task
 from flightsw.core.raw_memory import arena_bytes, copy_table, table_crc
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
+from flightsw.core.task import Stage
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import all_finite, inner
 from flightsw.kernels.status import OK
 from flightsw.protocol.codes import Event, Reason
-from flightsw.records import Record, record
+from flightsw.records import Record
 from flightsw.services.handover import delegate_of, restart_estimator
 
 _NORM_TOLERANCE = 0.02
@@ -57,11 +58,11 @@ def _check_table(bus: Record) -> None:
 @kernel
 def _check_switches(bus: Record) -> None:
     """A switch is all ones or all zeros, so one flipped bit shows, and shows which way."""
-    for task in range(MAX_TASKS):
-        switch = int(bus.tasks[task].enabled)
+    for index in range(MAX_TASKS):
+        switch = int(bus.tasks[index].enabled)
         if switch != 0 and switch != ENABLED:
-            bus.tasks[task].enabled = ENABLED if switch & (switch - 1) else 0
-            raise_event(bus, Event.TABLE_REPAIRED, Reason.UNHEALTHY, float(task))
+            bus.tasks[index].enabled = ENABLED if switch & (switch - 1) else 0
+            raise_event(bus, Event.TABLE_REPAIRED, Reason.UNHEALTHY, float(index))
 
 
 @kernel
@@ -76,7 +77,7 @@ def _solution_is_sound(bus: Record) -> bool:
     return bool(unit and bounded and (solution.time_ns <= bus.time_ns or not bus.started))
 
 
-@entry
+@task(stage=Stage.HEALTH, essential=True)
 def step(bus: Record, state: Record, settings: Record) -> int:
     _check_table(bus)
     _check_switches(bus)
@@ -86,10 +87,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
     if not (running and _solution_is_sound(bus)):
         restart_estimator(bus, Reason.UNHEALTHY)
     return OK
-
-
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
-    return Task(step=step, stage=Stage.SCRUB, state=record(), essential=True)
-
-
-RECIPE = Recipe(build)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from flightsw.core.bus import inbox_length, receive, received_at
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
-from flightsw.jit import entry, kernel
+from flightsw.core.declaration import task
+from flightsw.core.task import Stage
+from flightsw.jit import kernel
 from flightsw.kernels.linalg import inner, store
 from flightsw.kernels.quaternion import normalise, rotate
 from flightsw.kernels.status import OK
@@ -12,7 +13,7 @@ from flightsw.kernels.vector import norm
 from flightsw.models.orbit import EARTH_RADIUS, ORBIT, STEP_NS, propagate
 from flightsw.protocol.definition import Field, Packet
 from flightsw.records import Record, record
-from flightsw.services.references import sound_or_refused
+from flightsw.services.references import accept_if
 
 ORBIT_STATE = Packet(
     "orbit_state",
@@ -31,12 +32,14 @@ STATE = record(orbit_state=ORBIT_STATE.layout, earth=EARTH_ORIENTATION.layout)
 _STATE_APID, _EARTH_APID = ORBIT_STATE.apid, EARTH_ORIENTATION.apid
 _NEAREST, _FARTHEST, _FASTEST = 0.99 * EARTH_RADIUS, 1e10, 1e5
 _QUATERNION_TOLERANCE = 0.01
+_AT_BOOT = np.zeros(1, ORBIT)
+_AT_BOOT["pole"] = (0.0, 0.0, 1.0)
 
 
 @kernel
 def _take_state(bus: Record, sent: Record, time_ns: int) -> None:
     sound = _NEAREST < norm(sent.position) < _FARTHEST and norm(sent.velocity) < _FASTEST
-    if sound_or_refused(bus, _STATE_APID, sound):
+    if accept_if(bus, _STATE_APID, sound):
         for i in range(3):
             bus.orbit.x[i], bus.orbit.x[3 + i] = sent.position[i], sent.velocity[i]
         bus.orbit.time_ns = time_ns
@@ -45,14 +48,14 @@ def _take_state(bus: Record, sent: Record, time_ns: int) -> None:
 
 @kernel
 def _take_earth(bus: Record, sent: Record, time_ns: int) -> None:
-    if sound_or_refused(bus, _EARTH_APID, abs(inner(sent.q, sent.q) - 1.0) < _QUATERNION_TOLERANCE):
+    if accept_if(bus, _EARTH_APID, abs(inner(sent.q, sent.q) - 1.0) < _QUATERNION_TOLERANCE):
         store(bus.orbit.earth, normalise(sent.q))
         store(bus.orbit.pole, rotate(bus.orbit.earth, (0.0, 0.0, 1.0)))
         bus.orbit.earth_ns = time_ns
         bus.orbit.has_earth = 1
 
 
-@entry
+@task(stage=Stage.PREPARE, state=STATE, packets=(ORBIT_STATE, EARTH_ORIENTATION), provides={"orbit": _AT_BOOT})
 def step(bus: Record, state: Record, settings: Record) -> int:
     for index in range(inbox_length(bus)):
         if receive(bus, index, _STATE_APID, state.orbit_state):
@@ -63,14 +66,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
     if bus.orbit.has_state and bus.time_ns - bus.orbit.time_ns >= STEP_NS:
         bus.orbit.has_state = propagate(bus.orbit, bus.time_ns)
     return OK
-
-
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
-    orbit = np.zeros(1, ORBIT)
-    orbit["pole"] = (0.0, 0.0, 1.0)
-    return Task(
-        step=step, stage=Stage.PREPARE, state=STATE, packets=(ORBIT_STATE, EARTH_ORIENTATION), provides={"orbit": orbit}
-    )
-
-
-RECIPE = Recipe(build)

@@ -26,7 +26,7 @@ def supply_reference(bus: Record, reading: Record, reference: Vector) -> None:
 
 
 @entry
-def sound_or_refused(bus: Record, apid: int, sound: bool) -> bool:
+def accept_if(bus: Record, apid: int, sound: bool) -> bool:
     """Count and report an uplinked packet whose values are not `sound`."""
     if not sound:
         bus.counts.rejected_now += 1

@@ -8,20 +8,21 @@ import numpy as np
 from flightsw import devices
 from flightsw.checks import LoadError, within
 from flightsw.core.bus import raise_event, report_reading
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
-from flightsw.devices import MAX_SLITS, StarMapper
-from flightsw.jit import entry, kernel, shape
+from flightsw.core.declaration import Parts, task
+from flightsw.core.task import Stage, Vehicle
+from flightsw.devices import StarMapper
+from flightsw.jit import kernel, shape
 from flightsw.kernels.linalg import store
 from flightsw.kernels.ring import ring, ring_push, ring_take, ring_waiting
 from flightsw.kernels.status import OK
 from flightsw.models.spinner import Model
 from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.protocol.packets import NO_STAR
-from flightsw.records import Array, Record, filled, record, round_up
+from flightsw.records import REAL, Array, Record, filled, record, round_up
 
-STAR = record(direction=("f8", 3), noise="f4", number="i4")
+STAR = record(direction=(REAL, 3), noise="f4", number="i4")
 """`noise` is the timing sigma as a multiple of that at magnitude 1. A free place has the number NO_STAR."""
-SIGHTING = record(time_ns="i8", star=STAR, slit="u1", outcome="u1")
+SIGHTING = record(time_ns="i8", star=STAR, slit="u1", outcome="u1", sensor="u1")
 """It holds a copy of its star, because the star table can change. `outcome` is USED until it is refused."""
 
 # Timing noise grows tenfold over this many magnitudes (Foudriat, eq. 31).
@@ -52,7 +53,7 @@ def noise_factor(magnitude: Any) -> Any:
 @kernel
 def _chart(bus: Record, reading: Record) -> None:
     sighting = ring_push(bus.chart)
-    sighting.time_ns = reading.time_ns
+    sighting.time_ns, sighting.sensor = reading.time_ns, reading.sensor
     sighting.slit = int(reading.value[0])
     sighting.outcome = Outcome.UNIDENTIFIED.value
     sighting.star.number = int(reading.value[1]) if 0.0 <= reading.value[1] < 2.0**31 else NO_STAR
@@ -65,35 +66,6 @@ def _chart(bus: Record, reading: Record) -> None:
             sighting.outcome = Outcome.USED.value
             return
     raise_event(bus, Event.READING_REJECTED, Reason.UNKNOWN_STAR, float(reading.sensor))
-
-
-@entry
-def step(bus: Record, state: Record, settings: Record) -> int:
-    lost = bus.chart.lost
-    for _ in range(ring_waiting(bus.readings)):
-        reading = ring_take(bus.readings)
-        if reading.kind != devices.STAR_MAPPER:
-            continue
-        if 0.0 <= reading.value[0] < settings.slits:
-            _chart(bus, reading)
-        else:
-            raise_event(bus, Event.READING_REJECTED, Reason.UNKNOWN_SLIT, float(reading.sensor))
-            report_reading(bus, int(reading.sensor), reading.time_ns, Outcome.UNUSABLE, 0.0, 0)
-    if bus.chart.lost != lost:
-        raise_event(bus, Event.SIGHTINGS_LOST, Reason.NONE, float(bus.chart.lost))
-    return OK
-
-
-def slit_normals(mapper: StarMapper) -> Array:
-    normals = np.zeros((MAX_SLITS, 3))
-    normals[: mapper.slit_count] = [slit.vector for slit in mapper.slits]
-    return normals
-
-
-def spinner_model(vehicle: Vehicle) -> Model:
-    if not isinstance(vehicle.model, Model):
-        raise LoadError("it needs a spinner's [model] table")
-    return vehicle.model
 
 
 def _star_tables(mapper: StarMapper, places: int | None) -> Array:
@@ -111,18 +83,29 @@ def _star_tables(mapper: StarMapper, places: int | None) -> Array:
     return tables
 
 
-def build(options: Options, vehicle: Vehicle) -> Task:
+def _boot(options: Options, vehicle: Vehicle) -> Parts:
     _, mapper = vehicle.only(StarMapper)
-    model = spinner_model(vehicle)
     provides = {
         "chart": np.zeros(1, ring(SIGHTING, options.capacity)),
         "stars": _star_tables(mapper, options.stars),
         # The latest estimate: where an estimator starts from, and what identifies stars.
-        "spin": filled(time_ns=0, x=model.first_state(), root=model.first_root()),
+        "spin": filled(time_ns=0, x=vehicle.model.first_state(), root=vehicle.model.first_root()),
     }
-    return Task(
-        step=step, stage=Stage.PREPARE, state=record(), settings=filled(slits=mapper.slit_count), provides=provides
-    )
+    return {"settings": {"slits": mapper.slit_count}, "provides": provides}
 
 
-RECIPE = Recipe(build, Options, Model)
+@task(stage=Stage.PREPARE, settings=Options, model=Model, boot=_boot)
+def step(bus: Record, state: Record, settings: Record) -> int:
+    lost = bus.chart.lost
+    for _ in range(ring_waiting(bus.readings)):
+        reading = ring_take(bus.readings)
+        if reading.kind != devices.STAR_MAPPER:
+            continue
+        if 0.0 <= reading.value[0] < settings.slits:
+            _chart(bus, reading)
+        else:
+            raise_event(bus, Event.READING_REJECTED, Reason.UNKNOWN_SLIT, float(reading.sensor))
+            report_reading(bus, int(reading.sensor), reading.time_ns, Outcome.UNUSABLE, 0.0, 0)
+    if bus.chart.lost != lost:
+        raise_event(bus, Event.SIGHTINGS_LOST, Reason.NONE, float(bus.chart.lost))
+    return OK

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 from flightsw.checks import not_negative, positive, within
 from flightsw.core.bus import publish, send
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
+from flightsw.core.declaration import Parts, task
+from flightsw.core.task import Stage, Vehicle
 from flightsw.devices import MAX_SLITS, StarMapper
 from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import clamp, store, store_matrix
@@ -19,12 +20,11 @@ from flightsw.kernels.rk4 import rk4_scratch
 from flightsw.kernels.square_root import project_row
 from flightsw.kernels.status import OK
 from flightsw.kernels.vector import dot
-from flightsw.models.spinner import MOMENTUM, Model, crossing_delay, frames_of, propagate
+from flightsw.models.spinner import MOMENTUM, Model, crossing_delay, frames_of, propagate, slit_normals
 from flightsw.protocol.codes import Outcome
-from flightsw.protocol.definition import Field, Packet, layout_of
+from flightsw.protocol.definition import Field, Packet
 from flightsw.protocol.packets import NO_STAR
-from flightsw.records import Record, filled, record
-from flightsw.services.star_chart import slit_normals, spinner_model
+from flightsw.records import REAL, Record, record
 from flightsw.services.star_table import TABLE_PART, UPLOAD, take_table_parts
 
 IDENTIFICATION = Packet(
@@ -105,56 +105,40 @@ def _fresh_sightings(bus: Record, state: Record) -> int:
     return int(clamp(bus.chart.written - state.examined, 0, most))
 
 
-@entry
+def _boot(options: Options, vehicle: Vehicle) -> Parts:
+    model, (_, mapper) = vehicle.model, vehicle.only(StarMapper)
+    n = len(model.states)
+    state = record(
+        examined="i8",
+        x=(REAL, n),
+        gradient=(REAL, n),
+        root=(REAL, n, n),
+        work=(REAL, 1, n),
+        rk4=rk4_scratch(n, n),
+        upload=UPLOAD,
+        identification=IDENTIFICATION.layout,
+    )
+    settings = {
+        "model": model.constants(),
+        "axial_inertia": model.axial_inertia,
+        "slits": slit_normals(mapper),
+        "noise": mapper.noise,
+        "edge": math.sin(mapper.field_of_view / 2) + options.gate * options.converged,
+    }
+    return {"state": state, "settings": settings | vars(options), "packets": (TABLE_PART, IDENTIFICATION)}
+
+
+@task(stage=Stage.PREPARE, settings=Options, model=Model, boot=_boot, telemetry=_TELEMETRY, needs=("star-chart",))
 def step(bus: Record, state: Record, settings: Record) -> int:
     for age in range(_fresh_sightings(bus, state), 0, -1):
         sighting = ring_entry(bus.chart, bus.chart.written - age)
         if sighting.star.number == NO_STAR:
             sighting.outcome = _identify(bus, state, settings, sighting).value
-            verdict = state.verdict
-            verdict.slit, verdict.outcome, verdict.star = sighting.slit, sighting.outcome, sighting.star.number
-            send(bus, _APID, verdict, sighting.time_ns)
+            out = state.identification
+            out.slit, out.outcome, out.star = sighting.slit, sighting.outcome, sighting.star.number
+            send(bus, _APID, out, sighting.time_ns)
     state.examined = bus.chart.written
     if take_table_parts(bus, state.upload):
         state.out.version, state.out.stars = state.upload.part.version, state.upload.part.total
         publish(bus, state.out, bus.time_ns)
     return OK
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    model = spinner_model(vehicle)
-    _, mapper = vehicle.only(StarMapper)
-    n = len(model.states)
-    state = record(
-        examined="i8",
-        x=("f8", n),
-        gradient=("f8", n),
-        root=("f8", n, n),
-        work=("f8", 1, n),
-        rk4=rk4_scratch(n, n),
-        upload=UPLOAD,
-        verdict=IDENTIFICATION.layout,
-        out=layout_of(_TELEMETRY),
-    )
-    settings = filled(
-        model=model.constants(),
-        axial_inertia=model.axial_inertia,
-        slits=slit_normals(mapper),
-        noise=mapper.noise,
-        edge=math.sin(mapper.field_of_view / 2) + options.gate * options.converged,
-        gate=options.gate,
-        floor=options.floor,
-        converged=options.converged,
-    )
-    return Task(
-        step=step,
-        stage=Stage.PREPARE,
-        state=state,
-        settings=settings,
-        telemetry=_TELEMETRY,
-        packets=(TABLE_PART, IDENTIFICATION),
-        needs=("star-chart",),
-    )
-
-
-RECIPE = Recipe(build, Options, Model)

@@ -1,8 +1,8 @@
 """Give sun sensor readings their reference: a unit vector, from the spacecraft if its orbit is known."""
 
 from flightsw.core.bus import first_fresh, inbox_length, receive, received_at, seconds
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
-from flightsw.jit import entry
+from flightsw.core.declaration import task
+from flightsw.core.task import Stage
 from flightsw.kernels.linalg import all_finite
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.status import OK
@@ -11,7 +11,7 @@ from flightsw.models.orbit import propagate
 from flightsw.models.sun import seen_from, sun_position
 from flightsw.protocol.definition import Field, Packet
 from flightsw.records import Record, record
-from flightsw.services.references import awaits_reference, sound_or_refused, supply_reference
+from flightsw.services.references import accept_if, awaits_reference, supply_reference
 
 SUN_FIT = Packet(
     "sun_fit",
@@ -30,13 +30,13 @@ _FIT_APID = SUN_FIT.apid
 _NEAREST, _FARTHEST = 1e10, 1e13
 
 
-@entry
+@task(stage=Stage.PREPARE, state=STATE, packets=(SUN_FIT,), needs=("orbit",))
 def step(bus: Record, state: Record, settings: Record) -> int:
     sent = state.sent
     for index in range(inbox_length(bus)):
         if receive(bus, index, _FIT_APID, sent):
             finite = all_finite(sent.velocity) and all_finite(sent.acceleration)
-            if sound_or_refused(bus, _FIT_APID, finite and _NEAREST < norm(sent.position) < _FARTHEST):
+            if accept_if(bus, _FIT_APID, finite and _NEAREST < norm(sent.position) < _FARTHEST):
                 state.fit = sent
                 state.fit_ns = received_at(bus, index)
                 state.has_fit = 1
@@ -49,10 +49,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
             located = propagate(bus.orbit, reading.time_ns)
             supply_reference(bus, reading, seen_from(sun, bus.orbit.x) if located else unit(sun))
     return OK
-
-
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
-    return Task(step=step, stage=Stage.PREPARE, state=STATE, packets=(SUN_FIT,), needs=("orbit",))
-
-
-RECIPE = Recipe(build)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from flightsw.core.bus import first_fresh, inbox_length, raise_event, reading_layout, seconds, sensor_of, sensor_room
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
+from flightsw.core.declaration import Parts, task
+from flightsw.core.task import NoOptions, Stage, Vehicle
 from flightsw.devices import AttitudeSensor, Gyro, Sensor, VectorSensor
 from flightsw.devices.ports import READING_APIDS
 from flightsw.devices.star_mapper import SIGHTING
@@ -20,7 +21,7 @@ from flightsw.protocol import packets
 from flightsw.protocol.codec import check_packet, packet_apid, packet_size, packet_time
 from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES, PRIMARY_BYTES
-from flightsw.records import Array, Record, filled, record
+from flightsw.records import Array, Record, record
 from flightsw.services.handover import restart_estimator
 
 _TICK = packets.TICK.apid
@@ -157,7 +158,6 @@ def _queue(bus: Record, reading: Record) -> None:
 def _step_for(kinds: tuple[Any, ...]) -> Callable[[Record, Record, Record], int]:
     check = _check_of(kinds)
 
-    @entry
     def step(bus: Record, state: Record, settings: Record) -> int:
         bus.counts.rejected_now = bus.fresh = bus.backlog = 0
         _set_clock(bus, state.tick, _list_packets(bus, settings.sizes))
@@ -186,18 +186,18 @@ def _step_for(kinds: tuple[Any, ...]) -> Callable[[Record, Record, Record], int]
     return step
 
 
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
+def _boot(options: NoOptions, vehicle: Vehicle) -> Parts:
     apids = np.zeros((sensor_room(len(vehicle.sensors)), 2), "u1")
     for port in vehicle.ports.values():
         apids[port.position] = [packet.apid if packet else 0 for packet in (port.reading, port.paired)]
     # The sizes are filled in once the whole load, and so every packet, is known.
-    settings = filled(sizes=np.zeros(APIDS_PER_DIRECTION, "u2"), apids=apids)
+    settings = {"sizes": np.zeros(APIDS_PER_DIRECTION, "u2"), "apids": apids}
     reading = reading_layout(vehicle.widest_reading)
     state = record(reading=reading, tick=packets.TICK.layout, number=record(value="f8"), sighting=SIGHTING.layout)
     # The usual kinds are always among them, so that most loads share one compiled step.
     kinds: list[Any] = [Gyro, VectorSensor, AttitudeSensor, *map(type, vehicle.sensors.values())]
     step = _step_for(tuple(dict.fromkeys(kind for kind in kinds if kind.check is not Sensor.check)))
-    return Task(step=step, stage=Stage.UPLINK, state=state, settings=settings, essential=True)
+    return {"step": step, "state": state, "settings": settings}
 
 
-RECIPE = Recipe(build)
+step = task(stage=Stage.UPLINK, boot=_boot, essential=True)(_step_for(()))

@@ -1,9 +1,10 @@
 """Flip bits of the arena between frames. The flips come up the link, so a recording replays them."""
 
 from flightsw.core.bus import inbox_length, receive
+from flightsw.core.declaration import task
 from flightsw.core.raw_memory import arena_bytes
-from flightsw.core.task import NoOptions, Recipe, Stage, Task, Vehicle
-from flightsw.jit import entry, shape
+from flightsw.core.task import Stage
+from flightsw.jit import shape
 from flightsw.kernels.status import OK
 from flightsw.protocol.commands import UPSET
 from flightsw.records import Record
@@ -12,7 +13,7 @@ _UPSET = UPSET.apid
 _LENGTH_BYTES = 8
 
 
-@entry
+@task(stage=Stage.BETWEEN_FRAMES, state=UPSET.layout, packets=(UPSET,), essential=True)
 def step(bus: Record, state: Record, settings: Record) -> int:
     arena = arena_bytes(bus, bus.extent.bus_at, bus.extent.arena_bytes)
     # The reply is finished but not yet sent. Between frames its buffer is dead, so a flip there does nothing.
@@ -24,10 +25,3 @@ def step(bus: Record, state: Record, settings: Record) -> int:
             if at < len(arena) and not first <= at <= last:
                 arena[at] ^= 1 << bit
     return OK
-
-
-def build(options: NoOptions, vehicle: Vehicle) -> Task:
-    return Task(step=step, stage=Stage.BETWEEN, state=UPSET.layout, packets=(UPSET,), essential=True)
-
-
-RECIPE = Recipe(build)

@@ -6,20 +6,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flightsw.checks import LoadError
-from flightsw.core.load import Load
-from flightsw.core.task import Recipe, Slot, Vehicle
+from flightsw.core.declaration import Declaration
+from flightsw.core.load import Load, Slot
+from flightsw.core.registry import BUILT_IN
+from flightsw.core.task import Vehicle
 from ground.data.errors import InputError
-
-
-class PluginRecipe(Recipe):
-    """A recipe whose `build` is a `UserTask`. Loads without one need not import the machinery for plug-ins."""
 
 
 @dataclass(frozen=True)
 class Plugins:
     paths: tuple[str, ...] = ()
-    estimators: Mapping[str, Recipe] = field(default_factory=dict)
-    tasks: Mapping[str, Recipe] = field(default_factory=dict)
+    estimators: Mapping[str, Declaration] = field(default_factory=dict)
+    tasks: Mapping[str, Declaration] = field(default_factory=dict)
 
 
 def load_plugins(paths: Sequence[str | os.PathLike[str]]) -> Plugins:
@@ -29,17 +27,17 @@ def load_plugins(paths: Sequence[str | os.PathLike[str]]) -> Plugins:
     from ground.plugins.loading import tasks_in
 
     files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    estimators: dict[str, Recipe] = {}
-    tasks: dict[str, Recipe] = {}
+    estimators: dict[str, Declaration] = {}
+    tasks: dict[str, Declaration] = {}
     for found in tasks_in(files):
-        (estimators if found.task.estimates else tasks)[found.name] = PluginRecipe(found, found.options)
+        (estimators if found.task.estimates else tasks)[found.name] = found
     return Plugins(tuple(str(file.resolve()) for file in files), estimators, tasks)
 
 
 def checked_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, Slot]) -> Load:
     """The load, with its plug-ins compiled and audited; or an `InputError` that says why it cannot fly."""
     try:
-        if not any(isinstance(slot.recipe, PluginRecipe) for slot in (*estimators.values(), *tasks.values())):
+        if all(slot.type in BUILT_IN for slot in (*estimators.values(), *tasks.values())):
             return Load(vehicle, estimators, tasks)
         from ground.plugins.audit import audited_load
 

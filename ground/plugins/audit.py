@@ -7,30 +7,31 @@ from collections.abc import Mapping
 from flightsw.checks import LoadError
 from flightsw.core.arena import STACK_WORDS, WORD_BYTES, BudgetError
 from flightsw.core.computer import step_blocks
-from flightsw.core.load import Load
-from flightsw.core.task import Slot, Stage, Vehicle
-from flightsw.core.user_task import UserTask
+from flightsw.core.declaration import Declaration
+from flightsw.core.load import Load, Slot
+from flightsw.core.registry import BUILT_IN
+from flightsw.core.task import Stage, Step, Vehicle
 from flightsw.jit import INTERPRETED
 from flightsw.jit.audit.code import host_symbols, keep_only, step_code
 from flightsw.jit.audit.stack import generate, this_machine
 from flightsw.records import Layout
 from ground.plugins.diagnosis import compile_refusal, host_refusal, recursion_in
-from ground.plugins.places import place_of
+from ground.plugins.places import place_of, raised_at
 
 # The rest of the reserve is for the executive, which calls a task, and for libm, which a task calls.
 TASK_STACK_BYTES = STACK_WORDS * WORD_BYTES - 768
 
 
-def _user_tasks(slots: Mapping[str, Slot]) -> dict[str, UserTask]:
-    return {name: slot.recipe.build for name, slot in slots.items() if isinstance(slot.recipe.build, UserTask)}
+def _user_tasks(slots: Mapping[str, Slot]) -> dict[str, Declaration]:
+    return {name: slot.declaration for name, slot in slots.items() if slot.type not in BUILT_IN}
 
 
 @functools.lru_cache(maxsize=64)
-def _audit(user: UserTask, *layouts: Layout) -> None:
+def _audit(user: Declaration, step: Step, *layouts: Layout) -> None:
     if refusal := recursion_in(user):
         raise refusal
     try:
-        code = step_code(user.task.step, *layouts)
+        code = step_code(step, *layouts)
     except Exception as error:  # Numba lets bare assertions and attribute errors out, as well as its own.
         raise compile_refusal(user, error, layouts) from error
     keep_only(code.module, [code.symbol])
@@ -52,9 +53,11 @@ def _load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, 
     words = {}
     for name, user in _user_tasks(slots).items():
         try:
-            task = user(slots[name].options, vehicle)
-        except ValueError as error:
-            raise place_of(user.function).refusal(f"{name} cannot be loaded: {error}") from error
+            task = user.build(slots[name].options, vehicle)
+        except Exception as error:  # The user's `boot` may raise anything.
+            problem = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+            place = raised_at(error) or place_of(user.function)
+            raise place.refusal(f"{name} cannot be loaded: {problem}") from error
         words[user] = (task.state.itemsize + task.settings.itemsize) // WORD_BYTES
     try:
         return Load(vehicle, estimators, tasks)
@@ -77,5 +80,5 @@ def audited_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mappin
             tasks = {other: slot for other, slot in tasks.items() if slot.type != "control"}
     load = _load(vehicle, estimators, tasks)
     for name, user in _user_tasks({} if INTERPRETED else load.slots).items():
-        _audit(user, *(block.layout for block in step_blocks(load, name)))
+        _audit(user, load.tasks[name].step, *(block.layout for block in step_blocks(load, name)))
     return load

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from flightsw.core.user_task import UserTask
+from flightsw.core.declaration import Declaration
 from flightsw.jit.audit.code import is_plain_njit
 from flightsw.records import Layout
 from ground.data.errors import InputError
@@ -70,14 +70,14 @@ def _reached(function: Callable[..., Any], callers: tuple[Any, ...] = ()) -> Ite
             yield from _reached(callee, (function, *callers))
 
 
-def recursion_in(user: UserTask) -> InputError | None:
+def recursion_in(user: Declaration) -> InputError | None:
     for place, name, _, recursive in _reached(user.function):
         if recursive:
             return place.refusal(f"{name} is recursive, so the stack has no bound", "Write it as a bounded loop.")
     return None
 
 
-def _place_of_error(user: UserTask, error: Exception, message: str) -> Place:
+def _place_of_error(user: Declaration, error: Exception, message: str) -> Place:
     """Numba names the innermost place first. A bare assertion names none, but its compiler knows where it was."""
     places = [Place(found[1] or found[3], int(found[2] or found[4])) for found in _LOCATION.finditer(message)]
     for frame, _ in reversed(list(traceback.walk_tb(error.__traceback__))):
@@ -107,7 +107,7 @@ def _field_names(layout: Layout) -> Iterator[str]:
         yield from _field_names(layout.base[name])
 
 
-def _unknown_field(user: UserTask, missing: str, layouts: Sequence[Layout]) -> InputError | None:
+def _unknown_field(user: Declaration, missing: str, layouts: Sequence[Layout]) -> InputError | None:
     """Numba gives the name alone, with neither the line nor the record."""
     known = {name for layout in layouts for name in _field_names(layout)} - {missing}
     nearest = difflib.get_close_matches(missing, known, n=1)
@@ -118,7 +118,7 @@ def _unknown_field(user: UserTask, missing: str, layouts: Sequence[Layout]) -> I
     return None
 
 
-def compile_refusal(user: UserTask, error: Exception, layouts: Sequence[Layout]) -> InputError:
+def compile_refusal(user: Declaration, error: Exception, layouts: Sequence[Layout]) -> InputError:
     if isinstance(error, KeyError) and (refusal := _unknown_field(user, str(error.args[0]), layouts)):
         return refusal
     message = _COLOUR.sub("", str(error))
@@ -126,7 +126,7 @@ def compile_refusal(user: UserTask, error: Exception, layouts: Sequence[Layout])
     return _place_of_error(user, error, message).refusal(f"{user.name} {problem}", remedy)
 
 
-def host_refusal(user: UserTask, symbols: Sequence[str]) -> InputError:
+def host_refusal(user: Declaration, symbols: Sequence[str]) -> InputError:
     """For code that compiled, but needs these symbols from the host."""
     allocates = any(symbol.startswith("NRT_") for symbol in symbols)
     for place, name, value, _ in _reached(user.function):

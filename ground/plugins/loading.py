@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from flightsw.core import registry
-from flightsw.core.user_task import UserTask
+from flightsw.core.declaration import Declaration
 from flightsw.jit import INTERPRETED
 from flightsw.jit.calls import RAISED
 from flightsw.records import Record
@@ -23,7 +23,7 @@ _BARE_DECORATOR = re.compile(r"@([\w.]+\.)?(task|estimator|controller)")
 _DECORATORS = "@estimator(), @controller() or @task(), from flightsw.plugin"
 
 
-def _declared(path: Path) -> list[UserTask]:
+def _declared(path: Path) -> list[Declaration]:
     read_text(path)
     try:
         module = run_file(path)
@@ -32,13 +32,13 @@ def _declared(path: Path) -> list[UserTask]:
         problem = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
         bare = isinstance(error, TypeError) and _BARE_DECORATOR.fullmatch(place.text)
         raise place.refusal(problem, f"Write {place.text}(), with brackets." if bare else "") from error
-    found = [value for value in vars(module).values() if isinstance(value, UserTask)]
+    found = [value for value in vars(module).values() if isinstance(value, Declaration)]
     if not found:
         raise InputError(f"{path} declares no task: put a function under {_DECORATORS}")
     return list(dict.fromkeys(found))
 
 
-def _check_returns(task: UserTask) -> None:
+def _check_returns(task: Declaration) -> None:
     """Otherwise a branch with no status would compile, and fail only when it was first taken."""
     for before, last in itertools.pairwise(dis.get_instructions(task.function)):
         # Python 3.12 and 3.13 fold the constant into the return.
@@ -49,7 +49,7 @@ def _check_returns(task: UserTask) -> None:
             raise place.refusal(f"{task.name} can end here without a status", "End every path with `return OK`.")
 
 
-def _surviving(task: UserTask) -> UserTask:
+def _surviving(task: Declaration) -> Declaration:
     """Uncompiled, a step that raises is disabled just as a compiled one is, and the user learns where."""
 
     def step(bus: Record, state: Record, settings: Record) -> int:
@@ -65,8 +65,8 @@ def _surviving(task: UserTask) -> UserTask:
     return dataclasses.replace(task, task=dataclasses.replace(task.task, step=step))
 
 
-def tasks_in(paths: Sequence[Path]) -> list[UserTask]:
-    tasks: dict[str, UserTask] = {}
+def tasks_in(paths: Sequence[Path]) -> list[Declaration]:
+    tasks: dict[str, Declaration] = {}
     for path in {path.resolve(): path for path in paths}.values():
         for task in _declared(path):
             place = place_of(task.function)

@@ -8,7 +8,9 @@ from datetime import UTC, date, datetime
 from typing import Any
 
 from flightsw.core import registry
-from flightsw.core.task import Recipe, Schedule, Slot
+from flightsw.core.declaration import Declaration
+from flightsw.core.load import Slot
+from flightsw.core.task import Schedule
 from flightsw.devices import KINDS, Sensor
 from ground.data.errors import InputError, unknown
 from ground.plugins import Plugins, load_plugins
@@ -61,10 +63,10 @@ def _changed(
 
 def _with_plugins(document: Document, plugins: Plugins) -> Document:
     """A plug-in that the scenario does not mention is added, and such an estimator becomes the main one."""
-    for where, recipes in (("tasks", plugins.tasks), ("estimators", plugins.estimators)):
+    for where, declarations in (("tasks", plugins.tasks), ("estimators", plugins.estimators)):
         tables = table_at(document.get(where, {}), where)
         mentioned = [table_at(table, f"{where}.{name}").get("type", name) for name, table in tables.items()]
-        for name in reversed([name for name in recipes if name not in mentioned]):
+        for name in reversed([name for name in declarations if name not in mentioned]):
             document = override(document, f"{where}.{name}.type", name)
             if where == "estimators":
                 document = override(document, "flight.estimator", name)
@@ -73,7 +75,7 @@ def _with_plugins(document: Document, plugins: Plugins) -> Document:
 
 def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
     """Validate a document."""
-    document, recipes = disperse(origin), {**plugins.estimators, **plugins.tasks}
+    document, declarations = disperse(origin), {**plugins.estimators, **plugins.tasks}
     if document.get("format", SCENARIO_FORMAT) != SCENARIO_FORMAT:
         raise InputError(f"the scenario has format {document['format']!r}, and this release reads {SCENARIO_FORMAT}")
     known = [*(field.name for field in dataclasses.fields(FixedKeys)), *_OPEN_TABLES, "extends", "dispersions"]
@@ -81,8 +83,8 @@ def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
         if key not in known:
             raise unknown("scenario key", key, known)
     tables = {key: table_at(document.get(key, {}), key) for key in (*_OPEN_TABLES, "flight")}
-    estimators = _slots(tables["estimators"], "estimators", recipes)
-    tasks = _slots(tables["tasks"], "tasks", recipes)
+    estimators = _slots(tables["estimators"], "estimators", declarations)
+    tasks = _slots(tables["tasks"], "tasks", declarations)
     for name in estimators.keys() & tasks.keys():
         raise InputError(f"{name!r} names both an estimator and a task")
     if not estimators and "estimator" not in tables["flight"]:
@@ -131,21 +133,21 @@ def _sensors(tables: Document) -> dict[str, Sensor]:
     return sensors
 
 
-def _slots(tables: Document, where: str, recipes: Mapping[str, Recipe]) -> dict[str, Slot]:
+def _slots(tables: Document, where: str, declarations: Mapping[str, Declaration]) -> dict[str, Slot]:
     slots = {}
     for name, value in tables.items():
         _check_name(name, where)
         place = f"{where}.{name}"
         table = table_at(value, place)
-        kind, _ = choose(table, "type", {**registry.BUILT_IN, **recipes}, place, default=name)
-        recipe = recipes.get(kind) or registry.built_in(kind)
+        kind, _ = choose(table, "type", {**registry.BUILT_IN, **declarations}, place, default=name)
+        declaration = declarations.get(kind) or registry.built_in(kind)
         schedule = convert(table.pop("schedule", {}), Schedule, f"{place}.schedule")
-        slots[name] = Slot(kind, recipe, convert(table, recipe.options, place), schedule)
+        slots[name] = Slot(kind, declaration, convert(table, declaration.options, place), schedule)
     return slots
 
 
 def _model(document: Document, slots: list[Slot]) -> Any:
-    kind = next((slot.recipe.model for slot in slots if slot.recipe.model), None)
+    kind = next((slot.declaration.model for slot in slots if slot.declaration.model), None)
     if kind is None and "model" in document:
         raise InputError("none of the scenario's estimators takes a [model] table")
     return kind and convert(document.get("model", {}), kind, "model")

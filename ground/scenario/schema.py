@@ -10,8 +10,8 @@ from typing import Any, Final
 import tomli_w
 
 from flightsw.checks import not_negative, positive, within
-from flightsw.core.load import Load
-from flightsw.core.task import NANOSECONDS, Flight, Slot, Vehicle
+from flightsw.core.load import Load, Slot
+from flightsw.core.task import NANOSECONDS, Flight, Vehicle
 from flightsw.devices import KINDS, Sensor
 from ground.data.errors import InputError
 from ground.plugins import Plugins, checked_load

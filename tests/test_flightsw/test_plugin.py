@@ -1,5 +1,7 @@
 """Users' tasks, estimators and controllers in flight."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from helpers import rms
@@ -7,6 +9,8 @@ from recordings import record_run
 
 import flightsw
 import hil
+from flightsw.core.boot import boot_image
+from flightsw.core.load import Load
 from ground import InputError, load_scenario
 from ground.telemetry.packets import split_packets
 
@@ -30,6 +34,38 @@ def watch(bus, state, settings):
             state.out.scaled = settings.factor * reading.value[0]
             p.publish(bus, state.out, reading.time_ns)
     return p.OK if bus.frame < settings.last_frame else p.FAILED
+""",
+    "equal": """
+from dataclasses import dataclass
+from flightsw import plugin as p
+
+TALLY = p.Packet("tally", 0x11C, "Readings so far.", (p.Field("heard", "i8", 2),))
+APID = TALLY.apid
+
+@dataclass
+class Options:
+    restart_at: float = 1
+
+def boot(options, vehicle):
+    settings = {"frame": round(1 / (vehicle.flight.period / options.restart_at))}
+    return {"state": p.record(heard=("i8", len(vehicle.sensors)), tally=TALLY.layout), "settings": settings}
+
+@p.estimator(settings=Options, boot=boot, telemetry=p.POINTING_FIELDS, packets=[TALLY], acquire=False)
+def equal(bus, state, settings):
+    if bus.starting:
+        p.raise_event(bus, p.Event.NOTHING_FORGOTTEN, p.Reason.NONE, 0.0)
+    while p.waiting_count(bus):
+        reading = p.take_reading(bus)
+        state.heard[reading.sensor] += 1
+        if reading.kind == p.ANGLE:
+            miss, noise = reading.value[0], p.sensor_of(bus, reading).variance[0]
+            p.report_innovation(bus, reading, p.Outcome.USED, (miss,), (noise,), miss * miss / noise)
+    state.tally.heard[0] = state.heard[0]
+    p.send(bus, APID, state.tally, bus.time_ns)
+    p.publish(bus, state.out, bus.time_ns)
+    if bus.frame == settings.frame:
+        p.restart_estimator(bus, p.Reason.COMMANDED)
+    return p.OK
 """,
     "loop": """
 from flightsw import plugin as p
@@ -113,3 +149,40 @@ def test_the_public_kernels_can_be_called_from_python():
     assert flightsw.kernels.cross((1.0, 0.0, 0.0), (0.0, 1.0, 0.0)) == (0.0, 0.0, 1.0)
     for module in (flightsw, flightsw.kernels, flightsw.plugin):
         assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_a_plug_in_can_do_what_a_built_in_does(lst_with):
+    scenario = lst_with("equal", **{"estimators.equal.restart_at": 30})
+    packets, counts = packets_of(scenario), hil.run(scenario).summary["event_counts"]
+    assert scenario.load.tasks["equal"].state["heard"].shape == (2,)
+    assert counts == {"restarted": 1, "nothing_forgotten": 2}
+    assert packets["event"]["time_ns"].max() == 30_100_000_000
+    angles = packets["scalar"][packets["scalar"]["sensor"] == 0]["value"]
+    assert np.allclose(packets["innovation"]["ratio"], (angles / scenario.sensors["angle"].noise) ** 2)
+    assert set(packets["innovation"]["freedom"]) == {1}
+    assert packets["tally"]["heard"][-1, 0] == len(angles)
+
+
+def test_a_mistake_in_boot_is_refused_at_its_line(lst_with):
+    with pytest.raises(InputError, match=r"equal.py:13: equal cannot be loaded: ZeroDivisionError"):
+        lst_with("equal", **{"estimators.equal.restart_at": 0})
+
+
+def doubles_in(layout, path=()):
+    if layout.base.names:
+        return [found for name in layout.base.names for found in doubles_in(layout.base[name], (*path, name))]
+    return [path] if layout.base == "f8" else []
+
+
+@pytest.mark.parametrize("name", ["trmm", "sampex", "alignment", "lst", "spinner"])
+def test_only_packets_keep_doubles_when_the_loads_real_type_is_single(name):
+    scenario = load_scenario(name)
+    for estimator in scenario.estimators:
+        flight = dataclasses.replace(scenario.flight, estimator=estimator)
+        vehicle = dataclasses.replace(scenario.load.vehicle, flight=flight, real=np.dtype("f4"))
+        load = Load(vehicle, scenario.estimators, scenario.tasks)
+        places = load.arena
+        blocks = [places.bus, *places.states.values(), *places.settings.values(), *places.sections.values()]
+        on_the_wire = {"out", "actuation", "number", "part", "orbit_state", "earth", "sent", "fit"}
+        assert [path for block in blocks for path in doubles_in(block.layout) if not on_the_wire & set(path[:-1])] == []
+        assert boot_image(load).size < load_scenario(name, estimator=estimator).load.arena.size

@@ -7,24 +7,18 @@ for the misfit. An estimator that can search for itself gets the first fit, howe
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from flightsw import devices
+from flightsw import plugin as p
 from flightsw.checks import positive, unit_quaternion
-from flightsw.core.bus import MAX_TASKS, raise_event, report_reading, seconds, sensor_of
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
 from flightsw.devices import Gyro, Quadruple
-from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import cholesky, fill, set_diagonal, solve_transposed, store, store_matrix
 from flightsw.kernels.quaternion import attitude_matrix, compose, normalise, quaternion, rotate, rotate_back
-from flightsw.kernels.ring import ring_take
 from flightsw.kernels.square_root import pack_covariance
-from flightsw.kernels.status import OK
 from flightsw.kernels.vector import Values, dot, unit, vector
 from flightsw.kernels.wahba import WAHBA_SCRATCH, add_pair, solve_wahba
-from flightsw.protocol.codes import Event, Outcome, Reason
-from flightsw.records import Record, filled, record
-from flightsw.services.handover import switch_estimator
-from flightsw.services.three_axis import advance, attitude_at, observes_attitude, reading_is_ready, reading_quota
+from flightsw.models.kinematics import attitude_at
+from flightsw.records import REAL, Record, record
 
 _IDENTITY = (0.0, 0.0, 0.0, 1.0)
 # What is known with no reading at all: an error of about pi on each axis.
@@ -52,18 +46,18 @@ STATE = record(
     began_ns="i8",
     pairs="i8",
     guessed="u1",
-    weight="f8",
-    profile=("f8", 3, 3),
-    information=("f8", 3, 3),
-    lower=("f8", 3, 3),
-    root=("f8", 3, 3),
-    column=("f8", 3),
-    fitted=("f8", 4),
+    weight=REAL,
+    profile=(REAL, 3, 3),
+    information=(REAL, 3, 3),
+    lower=(REAL, 3, 3),
+    root=(REAL, 3, 3),
+    column=(REAL, 3),
+    fitted=(REAL, 4),
     wahba=WAHBA_SCRATCH,
 )
 
 
-@entry
+@p.entry
 def _begin(bus: Record, state: Record) -> None:
     """Until the fit is done, `bus.solution.q` carries the present body into the body at the start."""
     store(bus.solution.q, _IDENTITY)
@@ -75,7 +69,7 @@ def _begin(bus: Record, state: Record) -> None:
     set_diagonal(state.information, _LEAST_INFORMATION)
 
 
-@entry
+@p.entry
 def _add_direction(state: Record, body: Values, inertial: Values, weight: float) -> None:
     add_pair(state.profile, body, inertial, weight)
     add_pair(state.information, inertial, inertial, -weight)
@@ -85,12 +79,12 @@ def _add_direction(state: Record, body: Values, inertial: Values, weight: float)
     state.pairs += 1
 
 
-@kernel
+@p.kernel
 def _add_reading(bus: Record, state: Record, reading: Record) -> None:
-    sensor = sensor_of(bus, reading)
+    sensor = p.sensor_of(bus, reading)
     to_start = compose(attitude_at(bus.solution, reading.time_ns), quaternion(sensor.mount))
     variance = max(sensor.variance[0], sensor.variance[1], sensor.variance[2])
-    if reading.kind == devices.ATTITUDE:
+    if reading.kind == p.ATTITUDE:
         for axis in _AXES:
             _add_direction(state, rotate(to_start, axis), rotate(quaternion(reading.value), axis), 0.5 / variance)
     else:
@@ -99,11 +93,11 @@ def _add_reading(bus: Record, state: Record, reading: Record) -> None:
         _add_direction(state, body, unit(reference), dot(reference, reference) / variance)
 
 
-@entry
+@p.entry
 def _fit(bus: Record, state: Record, drift: float) -> float:
     """Leave the attitude in `state.fitted` and its covariance root in `state.root`. Returns its sigma."""
     store_matrix(state.lower, state.information)
-    if cholesky(state.lower) != OK:
+    if cholesky(state.lower) != p.OK:
         return math.inf
     start = solve_wahba(state.profile, state.weight, state.wahba)
     store(state.fitted, normalise(compose(start, quaternion(bus.solution.q))))
@@ -125,16 +119,22 @@ def _fit(bus: Record, state: Record, drift: float) -> float:
     return widening * math.sqrt(variance)
 
 
-@entry
+@p.entry
 def _hand_over(bus: Record, state: Record, q: Values, sigma: float) -> None:
     pack_covariance(bus.solution.covariance, state.root)
     store(bus.solution.q, q)
     bus.solution.valid = 1
-    raise_event(bus, Event.ACQUIRED, Reason.NONE, sigma)
-    switch_estimator(bus, int(bus.wanted), Reason.ACQUIRED)
+    p.raise_event(bus, p.Event.ACQUIRED, p.Reason.NONE, sigma)
+    p.switch_estimator(bus, int(bus.wanted), p.Reason.ACQUIRED)
 
 
-@entry
+def _boot(options: Options, vehicle: p.Vehicle) -> dict[str, Any]:
+    bias_sigma = max((gyro.bias_sigma for gyro in vehicle.sensors_of(Gyro).values()), default=0.0)
+    guess = {"has_guess": options.first_guess is not None, "first_guess": options.first_guess or _IDENTITY}
+    return {"settings": vars(options) | guess | {"bias_sigma": bias_sigma}}
+
+
+@p.task(stage=p.Stage.ACQUIRE, state=STATE, settings=Options, boot=_boot)
 def step(bus: Record, state: Record, settings: Record) -> int:
     solution = bus.solution
     if bus.starting:
@@ -144,25 +144,25 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         solution.time_ns = bus.time_ns
         set_diagonal(state.root, settings.first_sigma)
         _hand_over(bus, state, normalise(settings.first_guess), settings.first_sigma)
-        return OK
+        return p.OK
     before = state.pairs
-    for _ in range(reading_quota(bus)):
-        if not reading_is_ready(bus):
+    for _ in range(p.reading_quota(bus)):
+        if not p.reading_is_ready(bus):
             break
-        reading = ring_take(bus.readings)
+        reading = p.take_reading(bus)
         if state.pairs == 0:
             solution.time_ns = state.began_ns = reading.time_ns
-        advance(bus, reading.time_ns)
-        if observes_attitude(bus, reading):
+        p.advance(bus, reading.time_ns)
+        if p.observes_attitude(bus, reading):
             _add_reading(bus, state, reading)
-            report_reading(bus, int(reading.sensor), reading.time_ns, Outcome.USED, 0.0, 0)
+            p.count_reading(bus, reading, True)
     if state.pairs == before:
-        return OK
-    elapsed = seconds(solution.time_ns - state.began_ns)
+        return p.OK
+    elapsed = p.seconds(solution.time_ns - state.began_ns)
     drift = elapsed * (settings.bias_sigma if bus.gyro.seen else settings.rate_sigma)
     sigma = _fit(bus, state, drift)
     expired = not elapsed < settings.span
-    searches = bus.config.schedule[bus.wanted % MAX_TASKS].searches
+    searches = bus.config.schedule[bus.wanted % p.shape(bus.config.schedule)[0]].searches
     enough = settings.worst_sigma if expired or drift * drift * state.weight > 1.0 else 0.0
     if searches and sigma < math.inf:
         # The gyro may be the reason for this start, so its rate is no first guess.
@@ -172,22 +172,4 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         _hand_over(bus, state, quaternion(state.fitted), sigma)
     elif expired:
         _begin(bus, state)
-    return OK
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    gyros = vehicle.sensors_of(Gyro).values()
-    settings = filled(
-        sigma=options.sigma,
-        worst_sigma=options.worst_sigma,
-        span=options.span,
-        rate_sigma=options.rate_sigma,
-        bias_sigma=max((gyro.bias_sigma for gyro in gyros), default=0.0),
-        has_guess=options.first_guess is not None,
-        first_guess=options.first_guess or _IDENTITY,
-        first_sigma=options.first_sigma,
-    )
-    return Task(step=step, stage=Stage.ACQUIRE, state=STATE, settings=settings)
-
-
-RECIPE = Recipe(build, Options)
+    return p.OK

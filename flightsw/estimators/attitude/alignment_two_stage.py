@@ -7,15 +7,21 @@ and the mounts themselves, so the next reading is linearised about the best that
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from flightsw.checks import LoadError, positive, within
-from flightsw.core.bus import note_innovation, report_reading
-from flightsw.core.task import Recipe, Stage, Task, Vehicle
+from flightsw import plugin as p
+from flightsw.checks import positive, within
 from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
-from flightsw.estimators.attitude.mekf_steps import apply_correction, publish_estimate
-from flightsw.jit import entry, kernel, shape
+from flightsw.estimators.attitude.measurement import (
+    MEASUREMENT,
+    body_axis_variance,
+    check_observable,
+    error_names,
+    linearise,
+)
+from flightsw.estimators.attitude.mekf_steps import apply_correction, publish_with_covariance
 from flightsw.kernels.linalg import all_finite, clamp, fill, inner, set_diagonal, store
 from flightsw.kernels.quaternion import (
     attitude_matrix,
@@ -27,8 +33,6 @@ from flightsw.kernels.quaternion import (
     rate_jacobian,
     to_rotation_vector,
 )
-from flightsw.kernels.ring import ring_take
-from flightsw.kernels.status import OK
 from flightsw.kernels.two_stage import (
     two_stage_covariance,
     two_stage_layout,
@@ -37,27 +41,8 @@ from flightsw.kernels.two_stage import (
     two_stage_update,
 )
 from flightsw.kernels.vector import norm, scale
-from flightsw.protocol.codes import Outcome, Reason
-from flightsw.protocol.definition import Field, layout_of
-from flightsw.records import Layout, Record, filled, record
-from flightsw.services.handover import restart_estimator
-from flightsw.services.three_axis import (
-    ATTITUDE_ERRORS,
-    ATTITUDE_FIELD,
-    BIAS_FIELD,
-    MEASUREMENT,
-    RATE_FIELD,
-    advance,
-    attitude_at,
-    body_axis_variance,
-    check_observable,
-    covariance_field,
-    held_rate_noise,
-    linearise,
-    observes_attitude,
-    reading_is_ready,
-    reading_quota,
-)
+from flightsw.models.kinematics import attitude_at
+from flightsw.records import REAL, Layout, Record, doubles, record
 
 _STATES = 6
 # A sensor is on probation until this many of its readings have been used.
@@ -88,30 +73,30 @@ class Options:
 
 def _state(sensors: int) -> Layout:
     parameters = 3 * sensors
-    # The same bytes as the telemetry packet, which gives each sensor's three a name.
-    misalignments = Field("misalignments", count=parameters)
+    covariances = (_STATES + parameters) * (_STATES + parameters + 1) // 2
     return record(
         stages=two_stage_layout(_STATES, parameters, rows=3),
-        sensors=(record(mount=("f8", 4), used="i8", refused="i8"), sensors),
+        sensors=(record(mount=(REAL, 4), used="i8", refused="i8"), sensors),
         has_mounts="u1",
         failures="i8",
         doubt="i8",
         measurement=MEASUREMENT,
-        transition=("f8", _STATES, _STATES),
-        noise_root=("f8", _STATES, _STATES),
-        rows=("f8", 3, _STATES),
-        parameter_rows=("f8", 3, parameters),
-        out=layout_of((ATTITUDE_FIELD, RATE_FIELD, BIAS_FIELD, misalignments, covariance_field(_STATES + parameters))),
+        transition=(REAL, _STATES, _STATES),
+        noise_root=(REAL, _STATES, _STATES),
+        rows=(REAL, 3, _STATES),
+        parameter_rows=(REAL, 3, parameters),
+        # The same bytes as the telemetry packet, which gives each sensor's three a name.
+        out=doubles(q=4, rate=3, bias=3, misalignments=parameters, covariance=covariances),
     )
 
 
-@kernel
+@p.kernel
 def _begin_probation(state: Record) -> None:
-    for i in range(shape(state.sensors)[0]):
+    for i in range(p.shape(state.sensors)[0]):
         state.sensors[i].used = state.sensors[i].refused = 0
 
 
-@entry
+@p.entry
 def _start(bus: Record, state: Record, settings: Record) -> None:
     """Start stage one afresh. The mounts and stage two carry on, unless they have been given up."""
     stages, covariance = state.stages, bus.solution.covariance
@@ -120,7 +105,7 @@ def _start(bus: Record, state: Record, settings: Record) -> None:
         state.has_mounts = 1
         set_diagonal(stages.parameter_root, sigma)
         _begin_probation(state)
-        for i in range(shape(state.sensors)[0]):
+        for i in range(p.shape(state.sensors)[0]):
             store(state.sensors[i].mount, settings.mounts[i])
     fill(stages.x, 0.0)
     fill(stages.z, 0.0)
@@ -131,14 +116,14 @@ def _start(bus: Record, state: Record, settings: Record) -> None:
     state.doubt = 0
 
 
-@entry
+@p.entry
 def _predict(bus: Record, state: Record, settings: Record, time_ns: int) -> None:
-    dt = advance(bus, time_ns)
+    dt = p.advance(bus, time_ns)
     if not dt > 0.0:
         return
     turned = scale(bus.solution.rate, dt)
     rotation, coupling = attitude_matrix(from_rotation_vector(turned)), rate_jacobian(turned)
-    held = held_rate_noise(bus.gyro, time_ns, settings.rate_sigma)
+    held = p.held_rate_noise(bus.gyro, time_ns, settings.rate_sigma)
     walked = settings.walk * math.sqrt(dt)
     set_diagonal(state.transition, 1.0)
     set_diagonal(state.noise_root, walked)
@@ -151,18 +136,18 @@ def _predict(bus: Record, state: Record, settings: Record, time_ns: int) -> None
     two_stage_predict(state.stages, state.transition, None, None, state.noise_root)
 
 
-@kernel
+@p.kernel
 def _relinearise(solution: Record, state: Record) -> None:
     x, z = state.stages.x, state.stages.z
     apply_correction(solution, x, True)
-    for i in range(shape(state.sensors)[0]):
+    for i in range(p.shape(state.sensors)[0]):
         mount = state.sensors[i].mount
         store(mount, normalise(compose(from_rotation_vector((z[3 * i], z[3 * i + 1], z[3 * i + 2])), mount)))
     fill(x, 0.0)
     fill(z, 0.0)
 
 
-@kernel
+@p.kernel
 def _allow_for_curvature(stages: Record, seen: Record, slot: int) -> None:
     """The rows miss terms as large as the square of the mount's error. Under a wide prior those exceed the noise."""
     square = 0.0
@@ -173,7 +158,7 @@ def _allow_for_curvature(stages: Record, seen: Record, slot: int) -> None:
         seen.variance[axis] += (size * square) * (size * square)
 
 
-@entry
+@p.entry
 def _update(bus: Record, state: Record, settings: Record, reading: Record, slot: int) -> bool:
     """Use a reading of the sensor in `slot`, or refuse it in both stages and all three axes."""
     stages, seen = state.stages, state.measurement
@@ -186,11 +171,9 @@ def _update(bus: Record, state: Record, settings: Record, reading: Record, slot:
             # To the sensor, a turn of its mount is a turn of the body.
             state.rows[axis, i] = state.parameter_rows[axis, 3 * slot + i] = seen.rows[axis, i]
     square = two_stage_test(stages, state.rows, state.parameter_rows, seen.residual, seen.variance)
-    for axis in range(3):
-        note_innovation(bus, axis, stages.innovation[axis], stages.variance[axis])
     used = bool(square <= settings.gate * settings.gate)
-    outcome = Outcome.USED if used else Outcome.GATED
-    report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, seen.freedom)
+    outcome = p.Outcome.USED if used else p.Outcome.GATED
+    p.report_innovation(bus, reading, outcome, stages.innovation, stages.variance, square)
     if used:
         for axis in range(3):
             row, parameter_row = state.rows[axis], state.parameter_rows[axis]
@@ -199,7 +182,7 @@ def _update(bus: Record, state: Record, settings: Record, reading: Record, slot:
     return used
 
 
-@kernel
+@p.kernel
 def _locked_out(state: Record, settings: Record, slot: int, used: bool) -> bool:
     """Count a verdict, and say whether the filter has believed something wrong and must start again.
 
@@ -226,72 +209,60 @@ def _locked_out(state: Record, settings: Record, slot: int, used: bool) -> bool:
     return True
 
 
-@entry
-def _publish(bus: Record, state: Record, settings: Record) -> bool:
-    """False, and nothing is sent, if the estimate is not finite."""
+@p.entry
+def _publish(bus: Record, state: Record, settings: Record) -> None:
     out = state.out
-    for i in range(_STATES + shape(out.misalignments)[0]):
+    for i in range(_STATES + p.shape(out.misalignments)[0]):
         for j in range(i + 1):
             out.covariance[i * (i + 1) // 2 + j] = two_stage_covariance(state.stages, i, j)
-    for i in range(shape(state.sensors)[0]):
+    for i in range(p.shape(state.sensors)[0]):
         moved = to_rotation_vector(compose(quaternion(state.sensors[i].mount), conjugate(settings.mounts[i])))
         for axis in range(3):
             out.misalignments[3 * i + axis] = moved[axis]
-    return all_finite(out.misalignments) and publish_estimate(bus, state)
+    if all_finite(out.misalignments):
+        publish_with_covariance(bus, out)
+    else:
+        p.restart_estimator(bus, p.Reason.NOT_FINITE)
+    state.has_mounts = bus.solution.valid
 
 
-@entry
-def step(bus: Record, state: Record, settings: Record) -> int:
-    if bus.starting:
-        _start(bus, state, settings)
-    for _ in range(reading_quota(bus)):
-        if not reading_is_ready(bus):
-            break
-        reading = ring_take(bus.readings)
-        _predict(bus, state, settings, reading.time_ns)
-        if observes_attitude(bus, reading):
-            position = min(int(reading.sensor), shape(settings.slots)[0] - 1)
-            slot = min(int(settings.slots[position]), shape(state.sensors)[0] - 1)
-            if _locked_out(state, settings, slot, _update(bus, state, settings, reading, slot)):
-                restart_estimator(bus, Reason.GATE)
-                return OK
-    if not _publish(bus, state, settings):
-        state.has_mounts = 0
-        restart_estimator(bus, Reason.NOT_FINITE)
-    return OK
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
+def _boot(options: Options, vehicle: p.Vehicle) -> dict[str, Any]:
     check_observable(vehicle)
     _, gyro = vehicle.only(Gyro)
     aligned = {name: s for name, s in vehicle.sensors.items() if isinstance(s, VectorSensor | AttitudeSensor)}
     fields = [
-        Field(f"{name.replace('-', '_')}_misalignment", count=3, unit="rad", doc=f"turn of {name}'s mount, body axes")
+        p.Field(f"{name.replace('-', '_')}_misalignment", count=3, unit="rad", doc=f"turn of {name}'s mount, body axes")
         for name in aligned
     ]
     if len({field.name for field in fields}) < len(fields):
-        raise LoadError("two sensors' names differ only by - and _, so their telemetry would share a name")
+        raise ValueError("two sensors' names differ only by - and _, so their telemetry would share a name")
     mounts = np.array([sensor.mount for sensor in aligned.values()])
-    settings = filled(
-        misalignment_sigma=options.misalignment_sigma,
-        gate=options.gate,
-        max_refused=options.max_refused,
-        rate_sigma=options.rate_sigma,
-        noise=body_axis_variance(gyro),
-        walk=gyro.bias_walk,
-        bias_sigma=gyro.bias_sigma,
-        mounts=mounts / np.linalg.norm(mounts, axis=1, keepdims=True),
-        slots=np.array([list(aligned).index(name) if name in aligned else 0 for name in vehicle.sensors], "u1"),
-    )
-    return Task(
-        step=step,
-        stage=Stage.ESTIMATE,
-        state=_state(len(aligned)),
-        settings=settings,
-        telemetry=(ATTITUDE_FIELD, RATE_FIELD, BIAS_FIELD, *fields, covariance_field(_STATES + 3 * len(aligned))),
-        errors=(*ATTITUDE_ERRORS, *(column for field in (BIAS_FIELD, *fields) for column in field.columns)),
-        needs=("acquisition",),
-    )
+    settings = vars(options) | {
+        "noise": body_axis_variance(gyro),
+        "walk": gyro.bias_walk,
+        "bias_sigma": gyro.bias_sigma,
+        "mounts": mounts / np.linalg.norm(mounts, axis=1, keepdims=True),
+        "slots": np.array([list(aligned).index(name) if name in aligned else 0 for name in vehicle.sensors], "u1"),
+    }
+    errors = error_names("attitude", "bias", *(field.name for field in fields))
+    telemetry = (*p.ATTITUDE_FIELDS, *fields)
+    return {"state": _state(len(aligned)), "settings": settings, "telemetry": telemetry, "errors": errors}
 
 
-RECIPE = Recipe(build, Options)
+@p.estimator(settings=Options, boot=_boot)
+def step(bus: Record, state: Record, settings: Record) -> int:
+    if bus.starting:
+        _start(bus, state, settings)
+    for _ in range(p.reading_quota(bus)):
+        if not p.reading_is_ready(bus):
+            break
+        reading = p.take_reading(bus)
+        _predict(bus, state, settings, reading.time_ns)
+        if p.observes_attitude(bus, reading):
+            position = min(int(reading.sensor), p.shape(settings.slots)[0] - 1)
+            slot = min(int(settings.slots[position]), p.shape(state.sensors)[0] - 1)
+            if _locked_out(state, settings, slot, _update(bus, state, settings, reading, slot)):
+                p.restart_estimator(bus, p.Reason.GATE)
+                return p.OK
+    _publish(bus, state, settings)
+    return p.OK

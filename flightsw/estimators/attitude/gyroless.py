@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from flightsw.core.task import Recipe
+from flightsw import plugin as p
 from flightsw.estimators.attitude import mekf
+from flightsw.estimators.attitude.mekf_steps import FILTER
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,4 +12,4 @@ class Options(mekf.Options):
     use_gyro: bool = False
 
 
-RECIPE = Recipe(mekf.build, Options)
+step = p.estimator(state=FILTER, settings=Options, boot=mekf.boot)(mekf.single_step)

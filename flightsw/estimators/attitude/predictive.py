@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from flightsw.checks import within
-from flightsw.core.task import Recipe, Task, Vehicle
-from flightsw.estimators.attitude.predictive_filter import SharedOptions, predictive_task
+from flightsw.estimators.attitude.predictive_filter import SharedOptions, predictive_estimator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +18,4 @@ class Options(SharedOptions):
         within(self, "horizon", 0, 1e9)
 
 
-def build(options: Options, vehicle: Vehicle) -> Task:
-    return predictive_task(options, vehicle, options.horizon, adapts=False)
-
-
-RECIPE = Recipe(build, Options)
+step = predictive_estimator(Options)

@@ -7,13 +7,12 @@ causes: dt if it acts on the rate, and T^2 / 2 if it drives the bias over a hori
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
+from flightsw import plugin as p
 from flightsw.checks import positive, within
-from flightsw.core.bus import note_innovation, report_reading, seconds, sensor_of
-from flightsw.core.task import Stage, Task, Vehicle
 from flightsw.devices import Triple
+from flightsw.estimators.attitude.measurement import MEASUREMENT, check_observable, linearise
 from flightsw.estimators.attitude.residuals import (
     RESIDUAL_TRACK,
     RESIDUALS,
@@ -21,40 +20,19 @@ from flightsw.estimators.attitude.residuals import (
     clear_residuals,
     send_residuals,
 )
-from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import fill, inner, set_diagonal, solve_lower, solve_transposed, store
 from flightsw.kernels.predictive import predictive_add, predictive_clear, predictive_scratch, predictive_solve
 from flightsw.kernels.quaternion import from_rotation_vector, rotate_back, turn
-from flightsw.kernels.ring import ring_take
-from flightsw.kernels.status import OK
 from flightsw.kernels.vector import dot, scale, subtract, vector
-from flightsw.protocol.codes import Outcome, Reason
-from flightsw.protocol.definition import Field, layout_of
-from flightsw.records import Record, filled, record, round_up
-from flightsw.services.handover import restart_estimator
-from flightsw.services.three_axis import (
-    ATTITUDE_FIELD,
-    BIAS_FIELD,
-    MEASUREMENT,
-    RATE_FIELD,
-    advance,
-    attitude_at,
-    check_observable,
-    linearise,
-    observes_attitude,
-    publish_attitude,
-    reading_is_ready,
-    reading_quota,
-)
+from flightsw.models.kinematics import attitude_at
+from flightsw.records import REAL, Record, record, round_up
 
 TELEMETRY = (
-    ATTITUDE_FIELD,
-    RATE_FIELD,
-    BIAS_FIELD,
-    Field("model_error", count=3, doc="in body axes: rad/s on the rate, or rad/s^2 on the bias"),
-    Field("weight", unit="1/rad^2", doc="f0, the weight on the model error"),
+    *p.ATTITUDE_FIELDS,
+    p.Field("model_error", count=3, doc="in body axes: rad/s on the rate, or rad/s^2 on the bias"),
+    p.Field("weight", unit="1/rad^2", doc="f0, the weight on the model error"),
 )
-_SENSOR_TRACK = record(seen=MEASUREMENT, waiting="u1", usual_square="f8", residuals=RESIDUAL_TRACK)
+_SENSOR_TRACK = record(seen=MEASUREMENT, waiting="u1", usual_square=REAL, residuals=RESIDUAL_TRACK)
 """`usual_square` is the running mean of the normalised squared innovation, or 0 before the first."""
 
 _USUAL_MEMORY = 16.0
@@ -78,9 +56,9 @@ class SharedOptions:
         within(self, "weight", 0, 1e30)
 
 
-@entry
+@p.entry
 def _start(bus: Record, state: Record, settings: Record) -> None:
-    for index in range(shape(state.sensors)[0]):
+    for index in range(p.shape(state.sensors)[0]):
         track = state.sensors[index]
         track.waiting = 0
         track.usual_square = 0.0
@@ -98,27 +76,26 @@ def _start(bus: Record, state: Record, settings: Record) -> None:
         bus.solution.covariance[i * (i + 3) // 2] += _HANDOVER_SIGMA * _HANDOVER_SIGMA
 
 
-@kernel
+@p.kernel
 def _add(bus: Record, state: Record, settings: Record, reading: Record, track: Record) -> None:
     """Refuse a reading far beyond its sensor's usual innovation. That then grows, so only brief outliers are lost."""
     seen, square = track.seen, 0.0
-    linearise(bus, reading, attitude_at(bus.solution, reading.time_ns), sensor_of(bus, reading).mount, seen)
+    linearise(bus, reading, attitude_at(bus.solution, reading.time_ns), p.sensor_of(bus, reading).mount, seen)
     for axis in range(3):
         state.noise[axis, axis] = seen.variance[axis]
         square += seen.residual[axis] * seen.residual[axis] / seen.variance[axis]
-        note_innovation(bus, axis, seen.residual[axis], seen.variance[axis])
     if not track.usual_square > 0.0:
         track.usual_square = square
     limit = settings.gate * settings.gate * max(track.usual_square / seen.freedom, 1.0)
     track.usual_square += (min(square, limit) - track.usual_square) / _USUAL_MEMORY
-    used = square <= limit and predictive_add(seen.rows, state.noise, seen.residual, state.scratch) == OK
+    used = square <= limit and predictive_add(seen.rows, state.noise, seen.residual, state.scratch) == p.OK
     if used:
         track.waiting = state.waiting = 1
-    outcome = Outcome.USED if used else Outcome.GATED
-    report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, seen.freedom)
+    outcome = p.Outcome.USED if used else p.Outcome.GATED
+    p.report_innovation(bus, reading, outcome, seen.residual, seen.variance, square)
 
 
-@kernel
+@p.kernel
 def _adapt(state: Record) -> None:
     """Move f0 down the gradient of the squared prediction error. `sensitivity` is the attitude's, to log f0."""
     slope = inner(state.scratch.score, state.sensitivity)
@@ -134,14 +111,14 @@ def _adapt(state: Record) -> None:
         state.out.weight = min(max(weight, _LEAST_WEIGHT), _GREATEST_WEIGHT)
 
 
-@entry
+@p.entry
 def _correct(bus: Record, state: Record, settings: Record) -> bool:
     """Solve for the model error that the waiting readings call for, and apply it. False if there is no solution."""
     solution = bus.solution
     set_diagonal(state.weight, state.out.weight)
-    if predictive_solve(state.weight, state.turned, state.scratch) != OK:
+    if predictive_solve(state.weight, state.turned, state.scratch) != p.OK:
         return False
-    dt = seconds(solution.time_ns - state.corrected_ns)
+    dt = p.seconds(solution.time_ns - state.corrected_ns)
     turned = vector(state.turned)
     if dt > 0.0 and settings.drives_bias:
         # The model error is found for the horizon but applied for one step. The attitude takes at once
@@ -159,7 +136,7 @@ def _correct(bus: Record, state: Record, settings: Record) -> bool:
     store(solution.q, turn(solution.q, turned))
     if settings.adapts:
         _adapt(state)
-    for index in range(shape(state.sensors)[0]):
+    for index in range(p.shape(state.sensors)[0]):
         track = state.sensors[index]
         if track.waiting:
             rows = track.seen.rows
@@ -173,21 +150,21 @@ def _correct(bus: Record, state: Record, settings: Record) -> bool:
     return True
 
 
-@kernel
+@p.kernel
 def _take_readings(bus: Record, state: Record, settings: Record) -> bool:
     solution = bus.solution
-    for _ in range(reading_quota(bus)):
-        if not reading_is_ready(bus):
+    for _ in range(p.reading_quota(bus)):
+        if not p.reading_is_ready(bus):
             break
-        reading = ring_take(bus.readings)
-        observes = observes_attitude(bus, reading)
-        track = state.sensors[min(reading.sensor, shape(state.sensors)[0] - 1)]
+        reading = p.take_reading(bus)
+        observes = p.observes_attitude(bus, reading)
+        track = state.sensors[min(reading.sensor, p.shape(state.sensors)[0] - 1)]
         moves_on = reading.time_ns > solution.time_ns or (observes and track.waiting)
         if state.waiting and moves_on and not _correct(bus, state, settings):
             return False
         if not bus.config.has_gyro:
             store(bus.gyro.rate, settings.nominal_rate)
-        dt = advance(bus, reading.time_ns)
+        dt = p.advance(bus, reading.time_ns)
         if settings.adapts:
             store(state.sensitivity, rotate_back(from_rotation_vector(scale(solution.rate, dt)), state.sensitivity))
         if observes:
@@ -195,54 +172,46 @@ def _take_readings(bus: Record, state: Record, settings: Record) -> bool:
     return not state.waiting or _correct(bus, state, settings)
 
 
-@entry
-def step(bus: Record, state: Record, settings: Record) -> int:
+def _step(bus: Record, state: Record, settings: Record) -> int:
     if bus.starting:
         _start(bus, state, settings)
     if not settings.adapts:
         state.out.weight = settings.weight
     # Every change to the quaternion is a rotation, so only damage can move its norm.
     if not (_take_readings(bus, state, settings) and abs(inner(bus.solution.q, bus.solution.q) - 1) < _NORM_TOLERANCE):
-        restart_estimator(bus, Reason.NOT_FINITE)
-        return OK
-    store(state.out.bias, bus.solution.bias)
-    publish_attitude(bus, state.out)
+        p.restart_estimator(bus, p.Reason.NOT_FINITE)
+        return p.OK
+    p.publish_estimate(bus, state.out)
     if bus.report or bus.frame % max(bus.config.major_frame, 1) == 0:
-        for index in range(shape(state.sensors)[0]):
+        for index in range(p.shape(state.sensors)[0]):
             send_residuals(bus, state.sensors[index].residuals, index)
-    return OK
+    return p.OK
 
 
-def predictive_task(options: SharedOptions, vehicle: Vehicle, horizon: float | None, adapts: bool) -> Task:
-    """With a `horizon` the model error drives the bias. With None it corrects the rate."""
+def _boot(options: SharedOptions, vehicle: p.Vehicle) -> dict[str, Any]:
+    """With a `horizon` among the options the model error drives the bias. Otherwise it corrects the rate."""
     check_observable(vehicle)
     state = record(
         sensors=(_SENSOR_TRACK, round_up(len(vehicle.sensors), 4)),
         scratch=predictive_scratch(3, 3),
-        noise=("f8", 3, 3),
-        weight=("f8", 3, 3),
-        turned=("f8", 3),
+        noise=(REAL, 3, 3),
+        weight=(REAL, 3, 3),
+        turned=(REAL, 3),
         waiting="u1",
         corrected_ns="i8",
-        sensitivity=("f8", 3),
-        power="f8",
+        sensitivity=(REAL, 3),
+        power=REAL,
         steps="i8",
-        out=layout_of(TELEMETRY),
     )
-    settings = filled(
-        weight=float(options.weight),
-        gate=options.gate,
-        nominal_rate=np.array(options.nominal_rate, float),
-        horizon=horizon or 0.0,
-        drives_bias=horizon is not None,
-        adapts=adapts,
-    )
-    return Task(
-        step=step,
-        stage=Stage.ESTIMATE,
-        state=state,
-        settings=settings,
-        telemetry=TELEMETRY,
-        packets=(RESIDUALS,),
-        needs=("acquisition",),
-    )
+    given = vars(options)
+    settings = {name: given[name] for name in ("weight", "gate", "nominal_rate")}
+    settings |= {
+        "horizon": given.get("horizon", 0.0),
+        "drives_bias": "horizon" in given,
+        "adapts": given.get("adapt", False),
+    }
+    return {"state": state, "settings": settings}
+
+
+def predictive_estimator(options: type[SharedOptions]) -> Any:
+    return p.estimator(settings=options, telemetry=TELEMETRY, packets=(RESIDUALS,), boot=_boot)(_step)

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from flightsw.core.task import Recipe, Task, Vehicle
-from flightsw.estimators.attitude.predictive_filter import SharedOptions, predictive_task
+from flightsw.estimators.attitude.predictive_filter import SharedOptions, predictive_estimator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,8 +13,4 @@ class Options(SharedOptions):
     adapt: bool = False
 
 
-def build(options: Options, vehicle: Vehicle) -> Task:
-    return predictive_task(options, vehicle, None, options.adapt)
-
-
-RECIPE = Recipe(build, Options)
+step = predictive_estimator(Options)

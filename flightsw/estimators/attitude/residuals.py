@@ -3,33 +3,31 @@
 The constraint asks that the residuals left after correction have the covariance of the sensor's noise.
 """
 
-from flightsw.core.bus import send
-from flightsw.jit import entry, kernel
+from flightsw import plugin as p
 from flightsw.kernels.linalg import fill, store
 from flightsw.kernels.vector import Values, subtract, vector
-from flightsw.protocol.definition import Field, Packet
-from flightsw.records import Array, Record, record
+from flightsw.records import REAL, Array, Record, record
 
-RESIDUALS = Packet(
+RESIDUALS = p.Packet(
     "residuals",
     0x114,
     "One sensor's residuals after correction, in its own axes and unit, since this packet last came.",
     (
-        Field("sensor", "u1", doc="position among the scenario's sensors, from 0"),
-        Field("freedom", "u1", doc="degrees of freedom of one reading"),
-        Field("readings", "u4"),
-        Field("average", count=3),
-        Field("covariance", count=6, doc="about the mean; lower triangle, row by row"),
-        Field("ratio", doc="mean square over the noise variance, for each degree of freedom; 1 meets the constraint"),
-        Field("whiteness", doc="correlation of each residual with the one before; 0 if white"),
+        p.Field("sensor", "u1", doc="position among the scenario's sensors, from 0"),
+        p.Field("freedom", "u1", doc="degrees of freedom of one reading"),
+        p.Field("readings", "u4"),
+        p.Field("average", count=3),
+        p.Field("covariance", count=6, doc="about the mean; lower triangle, row by row"),
+        p.Field("ratio", doc="mean square over the noise variance, for each degree of freedom; 1 meets the constraint"),
+        p.Field("whiteness", doc="correlation of each residual with the one before; 0 if white"),
     ),
 )
-RESIDUAL_TRACK = record(out=RESIDUALS.layout, last=("f8", 3), lagged="f8")
+RESIDUAL_TRACK = record(out=RESIDUALS.layout, last=(REAL, 3), lagged=REAL)
 
 _RESIDUALS_APID = RESIDUALS.apid
 
 
-@kernel
+@p.kernel
 def clear_residuals(track: Record) -> None:
     out = track.out
     out.readings = 0
@@ -38,7 +36,7 @@ def clear_residuals(track: Record) -> None:
     fill(out.covariance, 0.0)
 
 
-@kernel
+@p.kernel
 def add_residual(track: Record, residual: Values, variance: Array, freedom: int) -> None:
     """Welford's recursion. `residual` and `variance` have an element for each of the sensor's axes."""
     out = track.out
@@ -60,12 +58,12 @@ def add_residual(track: Record, residual: Values, variance: Array, freedom: int)
     store(track.last, residual)
 
 
-@entry
+@p.entry
 def send_residuals(bus: Record, track: Record, sensor: int) -> None:
     """Send the statistics, if there are any, and begin again."""
     out = track.out
     if out.readings > 0:
         out.sensor = sensor
         out.whiteness = track.lagged / out.ratio if out.ratio > 0.0 else 0.0
-        send(bus, _RESIDUALS_APID, out, bus.time_ns)
+        p.send(bus, _RESIDUALS_APID, out, bus.time_ns)
     clear_residuals(track)

@@ -8,20 +8,19 @@ Sorenson, 1972). Each is filtered, and weighed by its innovations, until those t
 import math
 from typing import Final
 
-from flightsw.core.bus import SOLUTION
+from flightsw import plugin as p
 from flightsw.estimators.attitude.mekf_steps import apply_correction, carry_root, correct, measure, predict, report
-from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import clamp, inner, matrix_vector, store_matrix
 from flightsw.kernels.quaternion import rotation_between
 from flightsw.kernels.square_root import pack_covariance
 from flightsw.kernels.vector import dot, unit
-from flightsw.records import Array, Record, record
+from flightsw.records import REAL, Array, Record, record
 
 HYPOTHESES: Final = 12
-HYPOTHESIS = record(solution=SOLUTION, root=("f8", 6, 6), cost="f8")
+HYPOTHESIS = record(solution=p.SOLUTION, root=(REAL, 6, 6), cost=REAL)
 """`cost` is minus twice the log likelihood."""
 BANK = record(
-    count="i8", held=(HYPOTHESIS, HYPOTHESES), spare=HYPOTHESIS, along=("f8", 6), shift=("f8", 6), moved=("f8", 6)
+    count="i8", held=(HYPOTHESIS, HYPOTHESES), spare=HYPOTHESIS, along=(REAL, 6), shift=(REAL, 6), moved=(REAL, 6)
 )
 """The likeliest hypothesis is first. There is no search while `count` is 0."""
 
@@ -36,34 +35,34 @@ _TRUST = 0.25
 _POWER_ITERATIONS = 12
 
 
-@kernel
+@p.kernel
 def _attitude_variance(root: Array) -> float:
     return inner(root[0], root[0]) + inner(root[1], root[1]) + inner(root[2], root[2])
 
 
-@kernel
+@p.kernel
 def needs_search(state: Record) -> bool:
     return _attitude_variance(state.root) > _TOO_WIDE * _TOO_WIDE
 
 
-@kernel
-def _alive(bank: Record) -> int:
+@p.kernel
+def _remaining(bank: Record) -> int:
     return int(clamp(bank.count, 1, HYPOTHESES))
 
 
-@entry
-def _resume(bus: Record, state: Record, hypothesis: Record) -> None:
+@p.entry
+def _restore(bus: Record, state: Record, hypothesis: Record) -> None:
     bus.solution = hypothesis.solution
     store_matrix(state.root, hypothesis.root)
 
 
-@entry
-def _keep(bus: Record, state: Record, hypothesis: Record) -> None:
+@p.entry
+def _save(bus: Record, state: Record, hypothesis: Record) -> None:
     hypothesis.solution = bus.solution
     store_matrix(hypothesis.root, state.root)
 
 
-@entry
+@p.entry
 def _widest(root: Array, along: Array) -> float:
     """The attitude's largest sigma. It leaves in `along` the unit mix of the root's columns that gives it."""
     axis = unit((1.0, math.e, math.pi))
@@ -77,7 +76,7 @@ def _widest(root: Array, along: Array) -> float:
     return sigma
 
 
-@entry
+@p.entry
 def begin_search(bus: Record, state: Record, bank: Record, settings: Record) -> None:
     """Split the estimate along its least certain turn."""
     sigma = _widest(state.root, bank.along)
@@ -91,14 +90,14 @@ def begin_search(bus: Record, state: Record, bank: Record, settings: Record) -> 
         sigmas = spacing * ((k + 1) // 2 if k % 2 else -(k // 2))
         for i in range(6):
             bank.moved[i] = sigmas * bank.shift[i]
-        _keep(bus, state, bank.held[k])
+        _save(bus, state, bank.held[k])
         apply_correction(bank.held[k].solution, bank.moved, settings.use_gyro)
         carry_root(bank.held[k].root, bank.moved)
         bank.held[k].cost = sigmas * sigmas
     bank.count = HYPOTHESES
 
 
-@kernel
+@p.kernel
 def _allow_for_curvature(state: Record) -> None:
     """Add to the noise the second-order part of the residual, a x (a x c) / 2."""
     seen, explained = state.measurement, 0.0
@@ -109,28 +108,28 @@ def _allow_for_curvature(state: Record) -> None:
         seen.variance[axis] += 0.5 * explained * _attitude_variance(state.root)
 
 
-@kernel
+@p.kernel
 def _rank(bank: Record) -> None:
     """Put the likeliest first, and drop the hopeless."""
     held, kept = bank.held, 1
-    for k in range(1, _alive(bank)):
+    for k in range(1, _remaining(bank)):
         if held[k].cost < held[0].cost or not math.isfinite(held[0].cost):
             bank.spare = held[0]
             held[0] = held[k]
             held[k] = bank.spare
-    for k in range(1, _alive(bank)):
+    for k in range(1, _remaining(bank)):
         if held[k].cost - held[0].cost < _HOPELESS_COST:
             held[kept] = held[k]
             kept += 1
     bank.count = kept
 
 
-@entry
+@p.entry
 def search_with(bus: Record, state: Record, bank: Record, settings: Record, reading: Record, observes: bool) -> None:
     """Put a reading through every hypothesis, and report what the likeliest made of it."""
     scratch = state.scratch
-    for k in range(_alive(bank)):
-        _resume(bus, state, bank.held[k])
+    for k in range(_remaining(bank)):
+        _restore(bus, state, bank.held[k])
         predict(bus, state, settings, reading.time_ns)
         if observes:
             measure(bus, state, reading)
@@ -140,27 +139,27 @@ def search_with(bus: Record, state: Record, bank: Record, settings: Record, read
             bank.held[k].cost += min(scratch.square, settings.gate * settings.gate) + math.log(spread)
             if k == 0:
                 report(bus, state, reading, status)
-        _keep(bus, state, bank.held[k])
+        _save(bus, state, bank.held[k])
     _rank(bank)
 
 
-@entry
-def sum_up_search(bus: Record, state: Record, bank: Record) -> None:
-    """Leave the likeliest as the solution, and its covariance, widened by the others, in `state.out`.
+@p.entry
+def sum_up_search(bus: Record, state: Record, bank: Record, out: Record) -> None:
+    """Leave the likeliest as the solution, and its covariance, widened by the others, in `out`.
 
     The search ends if they agree.
     """
     best, total, farthest = bank.held[0], 0.0, 0.0
-    _resume(bus, state, best)
-    pack_covariance(state.out.covariance, state.root)
-    for k in range(_alive(bank)):
+    _restore(bus, state, best)
+    pack_covariance(out.covariance, state.root)
+    for k in range(_remaining(bank)):
         total += math.exp(0.5 * _TRUST * (best.cost - bank.held[k].cost))
-    for k in range(1, _alive(bank)):
+    for k in range(1, _remaining(bank)):
         share = math.exp(0.5 * _TRUST * (best.cost - bank.held[k].cost)) / total
         apart = rotation_between(best.solution.q, bank.held[k].solution.q)
         farthest = max(farthest, dot(apart, apart))
         for i in range(3):
             for j in range(i + 1):
-                state.out.covariance[i * (i + 1) // 2 + j] += share * apart[i] * apart[j]
+                out.covariance[i * (i + 1) // 2 + j] += share * apart[i] * apart[j]
     if _attitude_variance(state.root) + farthest < _AGREED * _AGREED:
         bank.count = 0

@@ -4,10 +4,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from flightsw.core.bus import seconds
-from flightsw.jit import entry, kernel
+from flightsw import plugin as p
 from flightsw.kernels.linalg import clamp
-from flightsw.records import Record, record
+from flightsw.records import REAL, Record, record
 
 HISTORY: Final = 32
 """How many of the filter's steps are remembered."""
@@ -20,15 +19,15 @@ _UNKNOWN_DELAY = 5.0
 
 COMMAND_FIELDS: Final[dict[str, Any]] = {
     "time_ns": "i8",
-    "command": "f8",
+    "command": REAL,
     "reported_ns": "i8",
-    "interval": "f8",
-    "change": "f8",
-    "issued": "f8",
-    "mismatch": "f8",
+    "interval": REAL,
+    "change": REAL,
+    "issued": REAL,
+    "mismatch": REAL,
     "reported": "u1",
     "step_count": "i8",
-    "steps": (record(start_ns="i8", command="f8"), HISTORY),
+    "steps": (record(start_ns="i8", command=REAL), HISTORY),
 }
 """For the record `track`. `time_ns` is the filter's time, `command` the one taken to be in force, and `issued` the
 controller's last. Of the reports, `interval` is the usual spacing, `change` the mean square step, and `mismatch`
@@ -36,7 +35,7 @@ the mean square distance from `issued`.
 """
 
 
-@kernel
+@p.kernel
 def forget_commands(track: Record, time_ns: int, interval: float) -> None:
     # A report of this very time is still news.
     track.time_ns, track.reported_ns = time_ns, time_ns - 1
@@ -45,7 +44,7 @@ def forget_commands(track: Record, time_ns: int, interval: float) -> None:
     track.reported = track.step_count = 0
 
 
-@kernel
+@p.kernel
 def record_step(track: Record, time_ns: int) -> None:
     """The filter has moved to `time_ns` under `track.command`."""
     step = track.steps[track.step_count % HISTORY]
@@ -54,19 +53,19 @@ def record_step(track: Record, time_ns: int) -> None:
     track.time_ns = time_ns
 
 
-@kernel
+@p.kernel
 def held_variance(track: Record, time_ns: int) -> float:
     """Of the last reported command, as a guess at the one in force at `time_ns`."""
-    reports = seconds(time_ns - track.reported_ns) / track.interval
+    reports = p.seconds(time_ns - track.reported_ns) / track.interval
     return float(track.change * reports * reports)
 
 
-@kernel
+@p.kernel
 def take_report(track: Record, reading: Record) -> float:
     """Returns the variance of the reported command as the mean since the filter's time: 0 unless reports were lost."""
-    age = seconds(reading.time_ns - track.reported_ns)
+    age = p.seconds(reading.time_ns - track.reported_ns)
     change = (reading.value[0] - track.command) ** 2 / max(age / track.interval, 1.0)
-    covered = seconds(reading.time_ns - track.time_ns) / track.interval
+    covered = p.seconds(reading.time_ns - track.time_ns) / track.interval
     track.mismatch += ((reading.value[0] - track.issued) ** 2 - track.mismatch) / _MEMORY
     if track.reported:
         track.change += (change - track.change) / _MEMORY
@@ -75,11 +74,11 @@ def take_report(track: Record, reading: Record) -> float:
     return float(max(track.change, change) * (covered - 1.0) ** 2) if covered > _LOST_REPORT else 0.0
 
 
-@entry
+@p.entry
 def guess_command(track: Record, time_ns: int) -> float:
     """Hold the last report, or take the controller's word if that has been the better guide. Returns a variance."""
     # The error of a guess persists, and the filter takes each step's as independent.
-    persistence = seconds(time_ns - track.reported_ns) / seconds(time_ns - track.time_ns)
+    persistence = p.seconds(time_ns - track.reported_ns) / p.seconds(time_ns - track.time_ns)
     held = held_variance(track, time_ns)
     if held < track.mismatch:
         return held * persistence
@@ -87,13 +86,13 @@ def guess_command(track: Record, time_ns: int) -> float:
     return float(max(track.mismatch, track.change) * persistence + jump * jump)
 
 
-@kernel
+@p.kernel
 def commands_since(track: Record, time_ns: int) -> float:
     """The integral of command x (t - `time_ns`) up to the filter's time; NaN if the history is too short."""
-    total, stop = 0.0, seconds(track.time_ns - time_ns)
+    total, stop = 0.0, p.seconds(track.time_ns - time_ns)
     for back in range(clamp(track.step_count, 0, HISTORY)):
         step = track.steps[(track.step_count - 1 - back) % HISTORY]
-        start = max(seconds(step.start_ns - time_ns), 0.0)
+        start = max(p.seconds(step.start_ns - time_ns), 0.0)
         total += 0.5 * step.command * (stop * stop - start * start)
         if start == 0.0:
             return float(total)

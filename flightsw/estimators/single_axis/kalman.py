@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flightsw import plugin as p
 from flightsw.checks import not_negative
-from flightsw.core.task import Recipe, Task, Vehicle
-from flightsw.estimators.single_axis.pointing_filter import FilterOptions, filter_step, filter_task
-from flightsw.jit import kernel
+from flightsw.estimators.single_axis.pointing_filter import FilterOptions, pointing_estimator
 from flightsw.kernels.linalg import inner, matrix_vector, set_diagonal, store, store_matrix
 from flightsw.kernels.square_root import potter_update, project_row, time_update
 from flightsw.kernels.status import GATED
-from flightsw.models.single_axis import MOTION_STATES, STATES, Model, add_command
-from flightsw.records import Record, record
+from flightsw.models.single_axis import MOTION_STATES, STATES, add_command
+from flightsw.records import REAL, Record, record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,16 +26,16 @@ class Options(FilterOptions):
 
 
 STATE = record(
-    moved=("f8", STATES), noise_root=("f8", STATES, STATES), wide=("f8", STATES, 2 * STATES), work=("f8", 2, STATES)
+    moved=(REAL, STATES), noise_root=(REAL, STATES, STATES), wide=(REAL, STATES, 2 * STATES), work=(REAL, 2, STATES)
 )
 
 
-@kernel
+@p.kernel
 def _in_place(track: Record, state: Record) -> None:
     """This filter works on the shared estimate and root themselves."""
 
 
-@kernel
+@p.kernel
 def _predict(track: Record, state: Record, settings: Record, dt: float) -> None:
     matrix_vector(state.moved, track.transition, track.estimate)
     store(track.estimate, state.moved)
@@ -46,7 +45,7 @@ def _predict(track: Record, state: Record, settings: Record, dt: float) -> None:
     time_update(track.root, track.transition, state.noise_root, state.wide)
 
 
-@kernel
+@p.kernel
 def _update(track: Record, state: Record, measured: float, variance: float, gate: float) -> int:
     row = track.transition[0]
     track.innovation = measured - inner(track.estimate, row)
@@ -56,11 +55,4 @@ def _update(track: Record, state: Record, measured: float, variance: float, gate
     return potter_update(track.estimate, track.root, row, track.innovation, variance, state.work)
 
 
-step = filter_step(_in_place, _predict, _update, _in_place)
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    return filter_task(step, STATE, options, vehicle, disturbance_noise=options.disturbance_noise)
-
-
-RECIPE = Recipe(build, Options, Model)
+step = pointing_estimator(Options, STATE, _in_place, _predict, _update, _in_place)

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.checks import LoadError, positive, within
-from flightsw.core.bus import note_innovation, publish, report_reading, seconds, sensor_of
-from flightsw.core.task import NANOSECONDS, Stage, Task, Vehicle
-from flightsw.devices import ACTUATOR, ANGLE, Actuator, AngleSensor
+from flightsw import plugin as p
+from flightsw.checks import positive, within
+from flightsw.devices import Actuator, AngleSensor
 from flightsw.estimators.single_axis.applied_commands import (
     COMMAND_FIELDS,
     HISTORY,
@@ -24,29 +23,13 @@ from flightsw.estimators.single_axis.applied_commands import (
     record_step,
     take_report,
 )
-from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import all_finite, clamp, fill, inner, matrix_product, set_diagonal, store
-from flightsw.kernels.ring import ring_entry, ring_take, ring_waiting
 from flightsw.kernels.square_root import pack_covariance
-from flightsw.kernels.status import OK
-from flightsw.models.single_axis import (
-    MOTION_STATES,
-    POINTING,
-    POINTING_FIELDS,
-    STATES,
-    Model,
-    set_noise_root,
-    set_transition,
-    share_pointing,
-)
-from flightsw.protocol.codes import Outcome, Reason
-from flightsw.protocol.definition import layout_of
-from flightsw.records import Layout, Record, filled, record
-from flightsw.services.handover import restart_estimator
-from flightsw.services.three_axis import covariance_field
+from flightsw.models.single_axis import MOTION_STATES, STATES, Model, set_noise_root, set_transition
+from flightsw.records import REAL, Layout, Record, record
 
-_OUTPUTS = len(POINTING_FIELDS)
-_TELEMETRY = (*POINTING_FIELDS, covariance_field(_OUTPUTS))
+_OUTPUTS = len(p.POINTING_FIELDS)
+_Kernel = Callable[..., Any]
 # A start that the gate ends within this many good readings had too narrow a prior; the next is wider.
 _SETTLED = 100
 _WIDER, _WIDEST = 10.0, 1e6
@@ -54,19 +37,18 @@ _WIDER, _WIDEST = 10.0, 1e6
 _TRACK = record(
     **COMMAND_FIELDS,
     shared_ns="i8",
-    estimate=("f8", STATES),
-    root=("f8", STATES, STATES),
-    widening="f8",
+    estimate=(REAL, STATES),
+    root=(REAL, STATES, STATES),
+    widening=REAL,
     used="i8",
     refused="i8",
     angle_count="i8",
     angle_times=("i8", HISTORY),
-    transition=("f8", STATES, STATES),
-    noise_root=("f8", MOTION_STATES, MOTION_STATES),
-    innovation="f8",
-    variance="f8",
-    out_root=("f8", _OUTPUTS, STATES + MOTION_STATES),
-    out=layout_of(_TELEMETRY),
+    transition=(REAL, STATES, STATES),
+    noise_root=(REAL, MOTION_STATES, MOTION_STATES),
+    innovation=REAL,
+    variance=REAL,
+    out_root=(REAL, _OUTPUTS, STATES + MOTION_STATES),
 )
 
 
@@ -84,7 +66,7 @@ class FilterOptions:
         within(self, "command_timeout", 0, 1e6)
 
 
-@entry
+@p.entry
 def _start(bus: Record, track: Record, settings: Record) -> None:
     """From the prior; about another estimator's values if it has left any."""
     fill(track.estimate, 0.0)
@@ -95,11 +77,11 @@ def _start(bus: Record, track: Record, settings: Record) -> None:
     set_diagonal(track.root, 0.0)
     for i in range(STATES):
         track.root[i, i] = track.widening * settings.sigma[i]
-    forget_commands(track, bus.time_ns, seconds(bus.config.period_ns))
+    forget_commands(track, bus.time_ns, p.seconds(bus.config.period_ns))
     track.used = track.refused = track.angle_count = 0
 
 
-@kernel
+@p.kernel
 def _is_repeat(track: Record, time_ns: int) -> bool:
     for back in range(clamp(track.angle_count, 0, HISTORY)):
         if track.angle_times[(track.angle_count - 1 - back) % HISTORY] == time_ns:
@@ -109,10 +91,10 @@ def _is_repeat(track: Record, time_ns: int) -> bool:
     return False
 
 
-@entry
+@p.entry
 def _angle_model(track: Record, settings: Record, time_ns: int) -> tuple[float, float]:
     """Leave in `transition[0]` the row for an angle at `time_ns`. Returns the commands' part and added variance."""
-    ahead = seconds(time_ns - track.time_ns)
+    ahead = p.seconds(time_ns - track.time_ns)
     set_transition(track.transition, ahead, settings.frequency)
     variance = settings.torque_noise**2 * abs(ahead) ** 3 / 3
     if ahead < 0.0:
@@ -121,10 +103,10 @@ def _angle_model(track: Record, settings: Record, time_ns: int) -> tuple[float, 
     return reach * track.command, variance + reach * reach * held_variance(track, time_ns)
 
 
-@entry
-def _publish(bus: Record, track: Record, settings: Record) -> bool:
+@p.entry
+def _publish(bus: Record, track: Record, settings: Record, out: Record) -> bool:
     """Carry the estimate to the frame's time, and send it. False, and nothing is sent, if it is not finite."""
-    ahead, mapping, out = seconds(bus.time_ns - track.time_ns), track.transition, track.out
+    ahead, mapping = p.seconds(bus.time_ns - track.time_ns), track.transition
     set_transition(mapping, ahead, settings.frequency)
     set_noise_root(track.noise_root, ahead, settings.torque_noise, held_variance(track, bus.time_ns))
     for j in range(STATES):
@@ -139,30 +121,43 @@ def _publish(bus: Record, track: Record, settings: Record) -> bool:
     pack_covariance(out.covariance, track.out_root)
     if not (all_finite(out.covariance) and np.isfinite(out.angle + out.rate + out.disturbance)):
         return False
-    share_pointing(bus, out.angle, out.rate, out.disturbance)
+    p.share_pointing(bus, out.angle, out.rate, out.disturbance)
     track.shared_ns = bus.time_ns
-    publish(bus, out, bus.time_ns)
+    p.publish(bus, out, bus.time_ns)
     return True
 
 
-@entry
-def _report(bus: Record, track: Record, reading: Record, outcome: Outcome) -> None:
-    square, freedom = 0.0, 0
-    if outcome != Outcome.UNUSABLE:
-        note_innovation(bus, 0, track.innovation, track.variance)
-        square, freedom = track.innovation**2 / track.variance, 1
-        track.refused = 0 if outcome == Outcome.USED else track.refused + 1
-    if outcome == Outcome.USED:
+@p.entry
+def _report(bus: Record, track: Record, reading: Record, outcome: p.Outcome) -> None:
+    innovation = variance = square = 0.0
+    if outcome != p.Outcome.UNUSABLE:
+        innovation, variance, square = track.innovation, track.variance, track.innovation**2 / track.variance
+        track.refused = 0 if outcome == p.Outcome.USED else track.refused + 1
+    if outcome == p.Outcome.USED:
         track.used += 1
         if track.used >= _SETTLED:
             track.widening = 1.0
-    report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, freedom)
+    p.report_innovation(bus, reading, outcome, (innovation,), (variance,), square)
 
 
-def filter_step(
-    adopt: Callable[..., None], predict: Callable[..., None], update: Callable[..., int], expose: Callable[..., None]
-) -> Callable[[Record, Record, Record], int]:
-    """Make a task's step from the arithmetic of one filter. `track` is the section `bus.pointing_filter`.
+def _boot(options: FilterOptions, vehicle: p.Vehicle) -> dict[str, Any]:
+    vehicle.only(AngleSensor)
+    if vehicle.sensors_of(Actuator):
+        vehicle.only(Actuator)
+    model = vehicle.model
+    settings = vars(options) | {
+        "timeout_ns": round(options.command_timeout * 1e9),
+        "frequency": model.disturbance_frequency,
+        "torque_noise": model.torque_noise,
+        "sigma": (model.angle_sigma, model.rate_sigma) + (model.disturbance_sigma,) * (STATES - MOTION_STATES),
+    }
+    return {"settings": settings}
+
+
+def pointing_estimator(
+    options: type, state: Layout, adopt: _Kernel, predict: _Kernel, update: _Kernel, expose: _Kernel
+) -> Any:
+    """Make an estimator from the arithmetic of one filter. `track` is the section `bus.pointing_filter`.
 
     - `adopt(track, state)` takes over `track.estimate` and `track.root`, and `expose(track, state)` renews them.
     - `predict(track, state, settings, dt)` steps by `track.transition`, `track.noise_root` and `track.command`.
@@ -170,41 +165,40 @@ def filter_step(
       `track.innovation` and `track.variance`, and returns a status.
     """
 
-    @entry
+    @p.entry
     def advance(track: Record, state: Record, settings: Record, time_ns: int, command_variance: float) -> None:
-        dt = seconds(time_ns - track.time_ns)
+        dt = p.seconds(time_ns - track.time_ns)
         if dt > 0.0:
             set_transition(track.transition, dt, settings.frequency)
             set_noise_root(track.noise_root, dt, settings.torque_noise, command_variance)
             predict(track, state, settings, dt)
             record_step(track, time_ns)
 
-    @kernel
+    @p.kernel
     def follow(track: Record, state: Record, settings: Record, reading: Record) -> None:
-        if reading.kind == ACTUATOR and reading.time_ns > track.reported_ns:
+        if reading.kind == p.ACTUATOR and reading.time_ns > track.reported_ns:
             advance(track, state, settings, reading.time_ns, take_report(track, reading))
 
-    @kernel
+    @p.kernel
     def guess_if_overdue(track: Record, state: Record, settings: Record, time_ns: int) -> None:
         if time_ns > track.time_ns and (time_ns - track.reported_ns > settings.timeout_ns or not track.reported):
             advance(track, state, settings, time_ns, guess_command(track, time_ns))
 
-    @kernel
-    def observe(bus: Record, track: Record, state: Record, settings: Record, reading: Record) -> Outcome:
+    @p.kernel
+    def observe(bus: Record, track: Record, state: Record, settings: Record, reading: Record) -> p.Outcome:
         # The report that covers this angle may be queued behind it.
-        for number in range(bus.readings.written - ring_waiting(bus.readings), bus.readings.written):
-            if ring_entry(bus.readings, number).time_ns > reading.time_ns:
+        for index in range(p.waiting_count(bus)):
+            if p.waiting_reading(bus, index).time_ns > reading.time_ns:
                 break
-            follow(track, state, settings, ring_entry(bus.readings, number))
+            follow(track, state, settings, p.waiting_reading(bus, index))
         guess_if_overdue(track, state, settings, reading.time_ns)
         commanded, added = _angle_model(track, settings, reading.time_ns)
         if np.isnan(commanded) or _is_repeat(track, reading.time_ns):
-            return Outcome.UNUSABLE
-        variance = sensor_of(bus, reading).variance[0] + added
+            return p.Outcome.UNUSABLE
+        variance = p.sensor_of(bus, reading).variance[0] + added
         status = update(track, state, reading.value[0] - commanded, variance, settings.gate)
-        return Outcome.USED if status == OK else Outcome.GATED
+        return p.Outcome.USED if status == p.OK else p.Outcome.GATED
 
-    @entry
     def step(bus: Record, state: Record, settings: Record) -> int:
         track = bus.pointing_filter
         if bus.starting:
@@ -213,52 +207,31 @@ def filter_step(
             adopt(track, state)
         track.issued = bus.pointing.command
         if not bus.time_ns >= track.time_ns >= track.reported_ns:
-            restart_estimator(bus, Reason.BAD_TIME)
-            return OK
-        for _ in range(ring_waiting(bus.readings)):
-            reading = ring_take(bus.readings)
+            p.restart_estimator(bus, p.Reason.BAD_TIME)
+            return p.OK
+        for _ in range(p.waiting_count(bus)):
+            reading = p.take_reading(bus)
             follow(track, state, settings, reading)
-            if reading.kind == ANGLE:
+            if reading.kind == p.ANGLE:
                 _report(bus, track, reading, observe(bus, track, state, settings, reading))
             if track.refused >= settings.max_refused:
                 if track.used < _SETTLED:
                     track.widening = min(_WIDER * track.widening, _WIDEST)
-                restart_estimator(bus, Reason.GATE)
-                return OK
+                p.restart_estimator(bus, p.Reason.GATE)
+                return p.OK
         guess_if_overdue(track, state, settings, bus.time_ns)
         expose(track, state)
-        if (track.used > 0 or bus.solution.valid) and not _publish(bus, track, settings):
-            restart_estimator(bus, Reason.NOT_FINITE)
-        return OK
+        if (track.used > 0 or bus.solution.valid) and not _publish(bus, track, settings, state.out):
+            p.restart_estimator(bus, p.Reason.NOT_FINITE)
+        return p.OK
 
-    return step
-
-
-def filter_task(
-    step: Callable[[Record, Record, Record], int], state: Layout, options: FilterOptions, vehicle: Vehicle, **more: Any
-) -> Task:
-    """`more` are settings of the filter's own."""
-    vehicle.only(AngleSensor)
-    if vehicle.sensors_of(Actuator):
-        vehicle.only(Actuator)
-    model = vehicle.model
-    if not isinstance(model, Model):
-        raise LoadError("it needs the [model] table of a single axis")
-    settings = filled(
-        gate=options.gate,
-        max_refused=options.max_refused,
-        timeout_ns=round(options.command_timeout * NANOSECONDS),
-        frequency=model.disturbance_frequency,
-        torque_noise=model.torque_noise,
-        sigma=(model.angle_sigma, model.rate_sigma) + (model.disturbance_sigma,) * (STATES - MOTION_STATES),
-        **more,
-    )
-    return Task(
-        step=step,
-        stage=Stage.ESTIMATE,
+    return p.estimator(
         state=state,
-        settings=settings,
-        telemetry=_TELEMETRY,
-        errors=tuple(field.name for field in POINTING_FIELDS),
-        provides={**POINTING, "pointing_filter": np.zeros(1, _TRACK)},
-    )
+        settings=options,
+        model=Model,
+        boot=_boot,
+        telemetry=p.POINTING_FIELDS,
+        errors=[field.name for field in p.POINTING_FIELDS],
+        provides={"pointing_filter": np.zeros(1, _TRACK)},
+        acquire=False,
+    )(step)

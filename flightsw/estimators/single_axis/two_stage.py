@@ -1,21 +1,20 @@
 """Kou's two-stage filter for one axis: angle and rate in the first stage, the disturbance in the second."""
 
-from flightsw.core.task import Recipe, Task, Vehicle
-from flightsw.estimators.single_axis.pointing_filter import FilterOptions, filter_step, filter_task
-from flightsw.jit import entry, kernel
+from flightsw import plugin as p
+from flightsw.estimators.single_axis.pointing_filter import FilterOptions, pointing_estimator
 from flightsw.kernels.square_root import triangularise
 from flightsw.kernels.two_stage import two_stage_layout, two_stage_predict, two_stage_start_correlated, two_stage_update
-from flightsw.models.single_axis import DISTURBANCE_STATES, MOTION_STATES, STATES, Model, add_command
-from flightsw.records import Record, record
+from flightsw.models.single_axis import DISTURBANCE_STATES, MOTION_STATES, STATES, add_command
+from flightsw.records import REAL, Record, record
 
 STATE = record(
     stages=two_stage_layout(MOTION_STATES, DISTURBANCE_STATES),
-    flipped=("f8", STATES, STATES),
-    lower=("f8", STATES, STATES),
+    flipped=(REAL, STATES, STATES),
+    lower=(REAL, STATES, STATES),
 )
 
 
-@entry
+@p.entry
 def _adopt(track: Record, state: Record) -> None:
     # A lower triangular root of the states in reverse order is an upper triangular one.
     for i in range(STATES):
@@ -25,14 +24,14 @@ def _adopt(track: Record, state: Record) -> None:
     two_stage_start_correlated(state.stages, track.estimate, state.lower[::-1, ::-1])
 
 
-@kernel
+@p.kernel
 def _predict(track: Record, state: Record, settings: Record, dt: float) -> None:
     n, whole = MOTION_STATES, track.transition
     two_stage_predict(state.stages, whole[:n, :n], whole[:n, n:], whole[n:, n:], track.noise_root)
     add_command(state.stages.x, track.command, dt)
 
 
-@kernel
+@p.kernel
 def _update(track: Record, state: Record, measured: float, variance: float, gate: float) -> int:
     n, row = MOTION_STATES, track.transition[0]
     status = two_stage_update(state.stages, row[:n], row[n:], measured, variance, gate)
@@ -40,7 +39,7 @@ def _update(track: Record, state: Record, measured: float, variance: float, gate
     return status
 
 
-@kernel
+@p.kernel
 def _expose(track: Record, state: Record) -> None:
     n, stages = MOTION_STATES, state.stages
     for i in range(STATES):
@@ -51,11 +50,4 @@ def _expose(track: Record, state: Record) -> None:
             track.root[i, n + j] = stages.coupling[i, j] if i < n else stages.parameter_root[i - n, j]
 
 
-step = filter_step(_adopt, _predict, _update, _expose)
-
-
-def build(options: FilterOptions, vehicle: Vehicle) -> Task:
-    return filter_task(step, STATE, options, vehicle)
-
-
-RECIPE = Recipe(build, FilterOptions, Model)
+step = pointing_estimator(FilterOptions, STATE, _adopt, _predict, _update, _expose)

@@ -5,18 +5,11 @@ its information is subtracted from the filter's, which leaves only what the last
 """
 
 from dataclasses import dataclass
+from typing import Any
 
+from flightsw import plugin as p
 from flightsw.checks import within
-from flightsw.core.bus import raise_event
-from flightsw.core.task import Recipe, Task, Vehicle
-from flightsw.estimators.spinner.sighting_filter import (
-    FilterOptions,
-    apply_shift,
-    correct,
-    sighting_step,
-    sighting_task,
-)
-from flightsw.jit import entry, kernel, shape
+from flightsw.estimators.spinner.sighting_filter import FilterOptions, apply_shift, correct, sighting_estimator
 from flightsw.kernels.linalg import (
     cholesky,
     fill,
@@ -30,11 +23,8 @@ from flightsw.kernels.linalg import (
 )
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.square_root import triangularise
-from flightsw.kernels.status import OK
-from flightsw.models.spinner import Model, propagate
-from flightsw.protocol.codes import Event, Reason
-from flightsw.records import Record
-from flightsw.services.star_chart import spinner_model
+from flightsw.models.spinner import propagate
+from flightsw.records import REAL, Record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,18 +35,23 @@ class Options(FilterOptions):
         super().__post_init__()
         within(self, "length", 10, 1_000_000)
 
+    def own_state(self, n: int) -> dict[str, Any]:
+        square = dict.fromkeys(("transition", "product", "ratio", "predictor_root"), (REAL, n, n))
+        # `lead` is the predictor's state, less the filter's.
+        return {"batch": "i8", "predicting": "u1", "lead": (REAL, n), **square}
 
-@kernel
+
+@p.kernel
 def _start(state: Record, settings: Record) -> None:
     state.batch = state.predicting = 0
     fill(state.lead, 0.0)
     store_matrix(state.predictor_root, state.root)
 
 
-@entry
+@p.entry
 def _forget(state: Record) -> int:
     """P = (P^-1 - Pp^-1)^-1 and x -= P Pp^-1 (xp - x), in coordinates that whiten the filter's P."""
-    n = shape(state.x)[0]
+    n = p.shape(state.x)[0]
     lower, ratio, kept, column = state.transition, state.ratio, state.product, state.gradient
     triangularise(lower, state.predictor_root)
     for j in range(n):
@@ -71,7 +66,7 @@ def _forget(state: Record) -> int:
             for k in range(n):
                 kept[i, j] -= ratio[i, k] * ratio[j, k]
     status = cholesky(kept)
-    if status != OK:
+    if status != p.OK:
         return status
     solve_lower(lower, state.lead)
     matrix_vector(state.shift, ratio, state.lead)
@@ -84,10 +79,10 @@ def _forget(state: Record) -> int:
         solve_lower(kept, column)
         for j in range(n):
             state.root[i, j] = column[j]
-    return OK
+    return p.OK
 
 
-@kernel
+@p.kernel
 def _predict(sighting: Record, state: Record, settings: Record) -> None:
     """One transition matrix carries both, so that the predictor never knows more than the filter."""
     set_diagonal(state.transition, 1.0)
@@ -100,32 +95,21 @@ def _predict(sighting: Record, state: Record, settings: Record) -> None:
     store(state.lead, state.gradient)
 
 
-@kernel
+@p.kernel
 def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
     sighting = ring_entry(bus.chart, number)
     _predict(sighting, state, settings)
     status = correct(sighting, state, settings)
     apply_shift(state.x, state.shift)
-    for i in range(shape(state.x)[0]):
+    for i in range(p.shape(state.x)[0]):
         state.lead[i] -= state.shift[i]
-    state.batch += status == OK
+    state.batch += status == p.OK
     if state.batch >= settings.length:
-        if state.predicting and _forget(state) != OK:
-            raise_event(bus, Event.NOTHING_FORGOTTEN, Reason.NONE, float(state.batch))
+        if state.predicting and _forget(state) != p.OK:
+            p.raise_event(bus, p.Event.NOTHING_FORGOTTEN, p.Reason.NONE, float(state.batch))
         _start(state, settings)
         state.predicting = 1
     return status
 
 
-step = sighting_step(_start, _absorb)
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    n = len(spinner_model(vehicle).states)
-    square = dict.fromkeys(("transition", "product", "ratio", "predictor_root"), ("f8", n, n))
-    # `lead` is the predictor's state, less the filter's.
-    state = {"batch": "i8", "predicting": "u1", "lead": ("f8", n), **square}
-    return sighting_task(step, options, vehicle, state, {"length": options.length})
-
-
-RECIPE = Recipe(build, Options, Model)
+step = sighting_estimator(Options, _absorb, _start)

@@ -5,11 +5,10 @@ state is corrected with the residuals of those two and of a few in between, foun
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from flightsw import plugin as p
 from flightsw.checks import within
-from flightsw.core.bus import raise_event
-from flightsw.core.task import Recipe, Task, Vehicle
 from flightsw.estimators.spinner.sighting_filter import (
     FilterOptions,
     apply_shift,
@@ -17,19 +16,15 @@ from flightsw.estimators.spinner.sighting_filter import (
     is_charted,
     is_usable,
     predict,
-    sighting_step,
-    sighting_task,
+    sighting_estimator,
     whiten,
 )
-from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import clamp, fill, inner, set_diagonal, store
 from flightsw.kernels.random import uniform
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.square_root import apply_row, project_row
-from flightsw.models.spinner import Model, propagate
-from flightsw.protocol.codes import Event, Reason
-from flightsw.records import Record
-from flightsw.services.star_chart import spinner_model
+from flightsw.models.spinner import propagate
+from flightsw.records import REAL, Record
 
 _MOST_BETWEEN = 64
 
@@ -54,14 +49,25 @@ class Options(FilterOptions):
         within(self, "span", 0, 100_000)
         within(self, "guard", 0, 0.999)
 
+    @property
+    def looks_back(self) -> int:
+        return self.length
 
-@kernel
+    def own_state(self, n: int) -> dict[str, Any]:
+        looking_back = {"past_ns": "i8", "past": (REAL, n), "pull": (REAL, n), "transition": (REAL, n, n)}
+        return {"random": ("u4", 1), "seen": "i8", **looking_back}
+
+    def own_settings(self, vehicle: p.Vehicle) -> dict[str, Any]:
+        return {"seed": vehicle.flight.seed, "at_random": self.picking == "random"}
+
+
+@p.kernel
 def _start(state: Record, settings: Record) -> None:
     state.random[0] = settings.seed & 0xFFFFFFFF
     state.seen = 0
 
 
-@entry
+@p.entry
 def _visit(bus: Record, state: Record, settings: Record, number: int, age: int) -> bool:
     """Integrate the copy back to an earlier sighting, and add its row times its residual to `state.pull`."""
     if not (0 < age <= state.seen and is_usable(bus, number - age)):
@@ -70,12 +76,12 @@ def _visit(bus: Record, state: Record, settings: Record, number: int, age: int) 
     propagate(settings.model, state.past_ns, sighting.time_ns, state.past, state.transition, state.rk4)
     state.past_ns = sighting.time_ns
     residual = whiten(sighting, state, settings, state.past, state.transition)
-    for i in range(shape(state.x)[0]):
+    for i in range(p.shape(state.x)[0]):
         state.pull[i] += state.row[i] * residual
     return True
 
 
-@kernel
+@p.kernel
 def _look_back(bus: Record, state: Record, settings: Record, number: int) -> bool:
     """Visit the sightings in between, and last the oldest. True if that one could be used."""
     between = clamp(settings.between, 0, _MOST_BETWEEN)
@@ -92,10 +98,10 @@ def _look_back(bus: Record, state: Record, settings: Record, number: int) -> boo
     return _visit(bus, state, settings, number, settings.length)
 
 
-@kernel
+@p.kernel
 def _add_pull(state: Record) -> None:
     """shift += P pull."""
-    n = shape(state.x)[0]
+    n = p.shape(state.x)[0]
     for j in range(n):
         along = 0.0
         for i in range(n):
@@ -104,7 +110,7 @@ def _add_pull(state: Record) -> None:
             state.shift[i] += state.root[i, j] * along
 
 
-@kernel
+@p.kernel
 def _remove_row(state: Record, guard: float) -> None:
     """Take `state.row` out of the covariance, and make `state.shift` what the wider covariance asks for."""
     one = state.root.dtype.type(1)
@@ -112,11 +118,11 @@ def _remove_row(state: Record, guard: float) -> None:
     if share <= guard:
         apply_row(state.root, state.work, one, one - share, -one)
         step = inner(state.row, state.shift) / (1.0 - share)
-        for i in range(shape(state.x)[0]):
+        for i in range(p.shape(state.x)[0]):
             state.shift[i] += state.work[1, i] * step
 
 
-@kernel
+@p.kernel
 def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
     """The report's x += P sum(v y), with the newest term from Potter's gain: P v cancels badly in float32."""
     sighting = ring_entry(bus.chart, number)
@@ -133,35 +139,11 @@ def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
         _remove_row(state, settings.guard)
     elif settings.length <= state.seen and not is_charted(bus, number - settings.length):
         # A burst of newer sightings has taken its place.
-        raise_event(bus, Event.NOTHING_FORGOTTEN, Reason.TOO_MANY, 1.0)
+        p.raise_event(bus, p.Event.NOTHING_FORGOTTEN, p.Reason.TOO_MANY, 1.0)
     apply_shift(state.x, state.shift)
     state.sigma = sigma
     state.seen += 1
     return status
 
 
-step = sighting_step(_start, _absorb)
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    n = len(spinner_model(vehicle).states)
-    state = {
-        "random": ("u4", 1),
-        "seen": "i8",
-        "past_ns": "i8",
-        "past": ("f8", n),
-        "pull": ("f8", n),
-        "transition": ("f8", n, n),
-    }
-    settings = {
-        "seed": vehicle.flight.seed,
-        "length": options.length,
-        "between": options.between,
-        "at_random": options.picking == "random",
-        "span": options.span,
-        "guard": options.guard,
-    }
-    return sighting_task(step, options, vehicle, state, settings, looks_back=options.length)
-
-
-RECIPE = Recipe(build, Options, Model)
+step = sighting_estimator(Options, _absorb, _start)

@@ -1,25 +1,20 @@
 """The extended Kalman filter with noise added to its covariance root at each sighting (Foudriat, eq. 33)."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
-from flightsw.core.task import Recipe, Task, Vehicle
+from flightsw import plugin as p
 from flightsw.estimators.spinner.sighting_filter import (
     FilterOptions,
     StateNoise,
     apply_shift,
     correct,
-    no_start,
     predict,
-    sighting_step,
-    sighting_task,
+    sighting_estimator,
 )
-from flightsw.jit import kernel, shape
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.square_root import triangularise
-from flightsw.models.spinner import Model
 from flightsw.records import Record
-from flightsw.services.star_chart import spinner_model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +27,16 @@ class Options(FilterOptions):
     noise: StateNoise = field(default_factory=StateNoise)
     form: Literal["sum", "qr"] = "sum"
 
+    def own_state(self, n: int) -> dict[str, Any]:
+        return {"wide": (self.root_type, n, 2 * n)}
 
-@kernel
+    def own_settings(self, vehicle: p.Vehicle) -> dict[str, Any]:
+        return {"added": self.noise.diagonal(vehicle.model).diagonal(), "orthogonal": self.form == "qr"}
+
+
+@p.kernel
 def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
-    n = shape(state.x)[0]
+    n = p.shape(state.x)[0]
     sighting = ring_entry(bus.chart, number)
     predict(sighting, state, settings)
     if settings.orthogonal:
@@ -52,13 +53,4 @@ def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
     return status
 
 
-step = sighting_step(no_start, _absorb)
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    added = options.noise.diagonal(spinner_model(vehicle)).diagonal()
-    state = {"wide": (options.factor, len(added), 2 * len(added))}
-    return sighting_task(step, options, vehicle, state, {"added": added, "orthogonal": options.form == "qr"})
-
-
-RECIPE = Recipe(build, Options, Model)
+step = sighting_estimator(Options, _absorb)

@@ -5,22 +5,11 @@ As published, the covariance ignores the extra gain, so it does not describe the
 
 from dataclasses import dataclass
 
+from flightsw import plugin as p
 from flightsw.checks import within
-from flightsw.core.task import Recipe, Task, Vehicle
-from flightsw.estimators.spinner.sighting_filter import (
-    FilterOptions,
-    apply_shift,
-    correct,
-    no_start,
-    predict,
-    sighting_step,
-    sighting_task,
-)
-from flightsw.jit import kernel, shape
+from flightsw.estimators.spinner.sighting_filter import FilterOptions, apply_shift, correct, predict, sighting_estimator
 from flightsw.kernels.linalg import inner
 from flightsw.kernels.ring import ring_entry
-from flightsw.kernels.status import OK
-from flightsw.models.spinner import Model
 from flightsw.records import Record
 
 
@@ -35,24 +24,17 @@ class Options(FilterOptions):
         within(self, "gain", 0, 1)
 
 
-@kernel
+@p.kernel
 def _absorb(bus: Record, state: Record, settings: Record, number: int) -> int:
     sighting = ring_entry(bus.chart, number)
     predict(sighting, state, settings)
     status = correct(sighting, state, settings)
-    if status == OK:
+    if status == p.OK:
         extra = settings.gain * state.innovation / (inner(state.row, state.row) * state.variance)
-        for i in range(shape(state.x)[0]):
+        for i in range(p.shape(state.x)[0]):
             state.shift[i] += extra * state.row[i]
         apply_shift(state.x, state.shift)
     return status
 
 
-step = sighting_step(no_start, _absorb)
-
-
-def build(options: Options, vehicle: Vehicle) -> Task:
-    return sighting_task(step, options, vehicle, state={}, settings={"gain": options.gain})
-
-
-RECIPE = Recipe(build, Options, Model)
+step = sighting_estimator(Options, _absorb)

@@ -11,30 +11,27 @@ from typing import Any, Literal
 
 import numpy as np
 
+from flightsw import plugin as p
 from flightsw.checks import not_negative, positive
-from flightsw.core.bus import downlink_room, note_innovation, publish, report_reading
-from flightsw.core.task import Stage, Task, Vehicle
 from flightsw.devices import MAX_SLITS, StarMapper
-from flightsw.jit import entry, kernel, shape
-from flightsw.jit.wire import wire_size
 from flightsw.kernels.linalg import all_finite, fill, inner, store, store_matrix
 from flightsw.kernels.ring import ring_entry, ring_take, ring_waiting
 from flightsw.kernels.rk4 import rk4_scratch
 from flightsw.kernels.square_root import apply_row, pack_covariance, project_row
-from flightsw.kernels.status import GATED, NOT_FINITE, OK
-from flightsw.models.spinner import MOMENTUM, Model, crossing_delay, describe_attitude, propagate, wrap_angles
-from flightsw.protocol.codes import Outcome, Reason
-from flightsw.protocol.definition import OVERHEAD_BYTES, Field, layout_of
-from flightsw.protocol.packets import HOUSEKEEPING, INNOVATION
-from flightsw.records import Array, Record, filled, record
-from flightsw.services.handover import restart_estimator
-from flightsw.services.star_chart import slit_normals, spinner_model
-from flightsw.services.three_axis import ATTITUDE_FIELD, covariance_field
+from flightsw.kernels.status import GATED, NOT_FINITE
+from flightsw.models.spinner import (
+    MOMENTUM,
+    Model,
+    crossing_delay,
+    describe_attitude,
+    propagate,
+    slit_normals,
+    wrap_angles,
+)
+from flightsw.records import REAL, Array, Record, doubles, record
 
-_USED = Outcome.USED.value
+_USED = p.Outcome.USED.value
 _UNITS = {"momentum": "N m s", "eddy": "N m s/T^2", "dipole": "A m^2", "inertia_ratio": ""}
-# Besides the estimate: its packet's headers, the innovation, and room left for housekeeping.
-_OTHER_BYTES = OVERHEAD_BYTES + INNOVATION.size + HOUSEKEEPING.size
 _SIGHTINGS_PER_FRAME = 32
 
 
@@ -55,6 +52,23 @@ class FilterOptions:
     def __post_init__(self) -> None:
         not_negative(self, "gate", "settling")
         positive(self, "max_refused")
+
+    @property
+    def root_type(self) -> Any:
+        return "f4" if self.factor == "float32" else REAL
+
+    @property
+    def looks_back(self) -> int:
+        """How many earlier sightings the chart must keep."""
+        return 0
+
+    def own_state(self, n: int) -> dict[str, Any]:
+        """Fields that an estimator of `n` states adds to the shared ones."""
+        return {}
+
+    def own_settings(self, vehicle: p.Vehicle) -> dict[str, Any]:
+        """Likewise for the settings, which already have every option that is a number."""
+        return {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,18 +92,18 @@ class StateNoise:
         return np.diag([getattr(self, name) for name in model.states])
 
 
-@kernel
+@p.kernel
 def is_charted(bus: Record, number: int) -> bool:
-    return bool(0 < bus.chart.written - number <= shape(bus.chart.entries)[0])
+    return bool(0 < bus.chart.written - number <= p.shape(bus.chart.entries)[0])
 
 
-@kernel
+@p.kernel
 def is_usable(bus: Record, number: int) -> bool:
     """Whether that sighting is still in the chart, has a star, and was not refused."""
     return is_charted(bus, number) and bool(ring_entry(bus.chart, number).outcome == _USED)
 
 
-@entry
+@p.entry
 def whiten(sighting: Record, state: Record, settings: Record, x: Array, transition: Array | None) -> float:
     """The sighting's residual about `x`, at unit variance. Its row goes to `state.row`.
 
@@ -98,19 +112,19 @@ def whiten(sighting: Record, state: Record, settings: Record, x: Array, transiti
     sigma = settings.noise * (sighting.star.noise if settings.weighted else 1.0)
     slit = settings.slits[sighting.slit % MAX_SLITS]
     delay = crossing_delay(settings.model, x, slit, sighting.star.direction, state.gradient)
-    for j in range(shape(x)[0]):
+    for j in range(p.shape(x)[0]):
         if transition is None:
             state.row[j] = state.gradient[j] / sigma
         else:
             total = 0.0
-            for i in range(shape(x)[0]):
+            for i in range(p.shape(x)[0]):
                 total += state.gradient[i] * transition[i, j]
             state.row[j] = total / sigma
     state.sigma = sigma
     return float(delay / sigma)
 
 
-@entry
+@p.entry
 def add_row(state: Record, root: Array, residual: float, gate: float) -> int:
     """A Potter step on `root` with `state.row`, adding to `state.shift`. Returns OK, GATED or NOT_FINITE."""
     one = root.dtype.type(1)
@@ -123,23 +137,23 @@ def add_row(state: Record, root: Array, residual: float, gate: float) -> int:
     if gate > 0.0 and square > gate * gate:
         return GATED
     apply_row(root, state.work, one, total, one)
-    for i in range(shape(root)[0]):
+    for i in range(p.shape(root)[0]):
         state.shift[i] += state.work[1, i] * (state.innovation / state.variance)
-    return OK
+    return p.OK
 
 
-@kernel
+@p.kernel
 def gate_now(state: Record, settings: Record) -> float:
     return float(settings.gate) if state.used >= settings.settling else 0.0
 
 
-@kernel
+@p.kernel
 def predict(sighting: Record, state: Record, settings: Record) -> None:
     """Carry `state.x` and `state.root` to the sighting."""
     propagate(settings.model, state.time_ns, sighting.time_ns, state.x, state.root, state.rk4)
 
 
-@entry
+@p.entry
 def correct(sighting: Record, state: Record, settings: Record) -> int:
     """The extended Kalman update of `state.root`. The change that it asks of `state.x` is left in `state.shift`."""
     fill(state.shift, 0.0)
@@ -148,18 +162,18 @@ def correct(sighting: Record, state: Record, settings: Record) -> int:
     return add_row(state, state.root, whiten(sighting, state, settings, state.x, None), gate_now(state, settings))
 
 
-@kernel
+@p.kernel
 def apply_shift(x: Array, shift: Array) -> None:
-    for i in range(shape(x)[0]):
+    for i in range(p.shape(x)[0]):
         x[i] += shift[i]
 
 
-@kernel
-def no_start(state: Record, settings: Record) -> None:
+@p.kernel
+def _no_start(state: Record, settings: Record) -> None:
     """For an estimator that keeps nothing but the state and its root."""
 
 
-@entry
+@p.entry
 def _start(bus: Record, state: Record, settings: Record) -> None:
     """From the latest estimate, or the first guess if that is ruined.
 
@@ -177,24 +191,24 @@ def _start(bus: Record, state: Record, settings: Record) -> None:
     state.used = state.refused = 0
 
 
-@entry
-def _report(bus: Record, state: Record, settings: Record, sighting: Record, status: int) -> None:
-    outcome, square, freedom = Outcome.UNIDENTIFIED, 0.0, 0
-    if sighting.outcome == Outcome.AMBIGUOUS.value:
-        outcome = Outcome.AMBIGUOUS
-    elif sighting.outcome == Outcome.GATED.value:
-        outcome = Outcome.GATED
+@p.entry
+def _report(bus: Record, state: Record, sighting: Record, status: int) -> None:
+    outcome, innovation, variance, square = p.Outcome.UNIDENTIFIED, 0.0, 0.0, 0.0
+    if sighting.outcome == p.Outcome.AMBIGUOUS.value:
+        outcome = p.Outcome.AMBIGUOUS
+    elif sighting.outcome == p.Outcome.GATED.value:
+        outcome = p.Outcome.GATED
     elif sighting.outcome == _USED:
-        outcome = Outcome.USED if status == OK else Outcome.GATED
-        square, freedom = state.innovation * state.innovation / state.variance, 1
-        note_innovation(bus, 0, state.innovation * state.sigma, state.variance * state.sigma * state.sigma)
+        outcome = p.Outcome.USED if status == p.OK else p.Outcome.GATED
+        square = state.innovation * state.innovation / state.variance
+        innovation, variance = state.innovation * state.sigma, state.variance * state.sigma * state.sigma
         sighting.outcome = outcome.value
-        state.used += status == OK
-        state.refused = 0 if status == OK else state.refused + 1
-    report_reading(bus, int(settings.sensor), sighting.time_ns, outcome, square, freedom)
+        state.used += status == p.OK
+        state.refused = 0 if status == p.OK else state.refused + 1
+    p.report_innovation(bus, sighting, outcome, (innovation,), (variance,), square)
 
 
-@entry
+@p.entry
 def _publish(bus: Record, state: Record, settings: Record) -> bool:
     """False, and nothing is sent, if the estimate is not finite."""
     solution, out = bus.solution, state.out
@@ -212,36 +226,11 @@ def _publish(bus: Record, state: Record, settings: Record) -> bool:
     store(out.x, state.x)
     for axis in range(3):
         out.sigma_attitude[axis] = math.sqrt(solution.covariance[axis * (axis + 3) // 2])
-    publish(bus, out, state.time_ns)
+    p.publish(bus, out, state.time_ns)
     return True
 
 
-def sighting_step(start: Callable[..., None], absorb: Callable[..., int]) -> Callable[[Record, Record, Record], int]:
-    """The task step of an estimator."""
-
-    @entry
-    def step(bus: Record, state: Record, settings: Record) -> int:
-        if bus.starting:
-            _start(bus, state, settings)
-            start(state, settings)
-        for _ in range(min(ring_waiting(bus.chart), _SIGHTINGS_PER_FRAME)):
-            if downlink_room(bus) < wire_size(state.out) + _OTHER_BYTES:
-                break
-            sighting = ring_take(bus.chart)
-            status = absorb(bus, state, settings, bus.chart.taken - 1)
-            state.time_ns = sighting.time_ns
-            _report(bus, state, settings, sighting, status)
-            finite = _publish(bus, state, settings)
-            if not finite or state.refused >= settings.max_refused:
-                restart_estimator(bus, Reason.GATE if finite else Reason.NOT_FINITE)
-                break
-        bus.backlog += ring_waiting(bus.chart)
-        return OK
-
-    return step
-
-
-def _check_chart(chart: Task, looks_back: int) -> None:
+def _check_chart(chart: Any, looks_back: int) -> None:
     capacity = chart.provides["chart"]["entries"].shape[1]
     if looks_back >= capacity:
         raise ValueError(
@@ -250,63 +239,68 @@ def _check_chart(chart: Task, looks_back: int) -> None:
         )
 
 
-def sighting_task(
-    step: Callable[[Record, Record, Record], int],
-    options: FilterOptions,
-    vehicle: Vehicle,
-    state: dict[str, Any],
-    settings: dict[str, Any],
-    looks_back: int = 0,
-) -> Task:
-    """The estimator's task, with its own fields added to the shared `state` and `settings`.
-
-    `looks_back` is how many earlier sightings it needs the chart to keep.
-    """
-    model = spinner_model(vehicle)
+def _boot(options: FilterOptions, vehicle: p.Vehicle) -> dict[str, Any]:
+    model = vehicle.model
     sensor, mapper = vehicle.only(StarMapper)
-    n, real = len(model.states), options.factor
-    sigma = Field("sigma_attitude", count=3, unit="rad", doc="about the body axes")
-    named = (Field(name, unit=_UNITS.get(name, "rad")) for name in model.states)
-    shared_state = record(
+    n, real = len(model.states), options.root_type
+    state = record(
         time_ns="i8",
         used="i8",
         refused="i8",
-        sigma="f8",
-        innovation="f8",
-        variance="f8",
-        x=("f8", n),
-        shift=("f8", n),
-        gradient=("f8", n),
+        sigma=REAL,
+        innovation=REAL,
+        variance=REAL,
+        x=(REAL, n),
+        shift=(REAL, n),
+        gradient=(REAL, n),
         root=(real, n, n),
         row=(real, n),
         work=(real, 2, n),
-        attitude_root=("f8", 3, n),
+        attitude_root=(REAL, 3, n),
         rk4=rk4_scratch(n, n),
         # On the wire, `x` is the named states.
-        out=layout_of((ATTITUDE_FIELD, Field("x", count=n), sigma, covariance_field(n))),
-        **state,
+        out=doubles(q=4, x=n, sigma_attitude=3, covariance=n * (n + 1) // 2),
+        **options.own_state(n),
     )
-    shared_settings = filled(
-        model=model.constants(),
-        first_state=model.first_state(),
-        first_root=model.first_root().astype(real),
-        slits=slit_normals(mapper),
-        noise=mapper.noise,
-        sensor=sensor,
-        gate=options.gate,
-        settling=options.settling,
-        max_refused=options.max_refused,
-        weighted=options.weighted,
-        identifies=mapper.catalogued,
-        **settings,
-    )
-    return Task(
-        step=step,
-        stage=Stage.ESTIMATE,
-        state=shared_state,
-        settings=shared_settings,
-        telemetry=(ATTITUDE_FIELD, *named, sigma, covariance_field(n)),
-        errors=tuple(model.states),
-        needs=("star-chart", "star-identification") if mapper.catalogued else ("star-chart",),
-        check=lambda needed: _check_chart(needed["star-chart"], looks_back),
-    )
+    settings = {
+        "model": model.constants(),
+        "first_state": model.first_state(),
+        "first_root": model.first_root().astype(real),
+        "slits": slit_normals(mapper),
+        "noise": mapper.noise,
+        "sensor": sensor,
+        "identifies": mapper.catalogued,
+    }
+    numbers = {name: value for name, value in vars(options).items() if isinstance(value, int | float)}
+    sigma = p.Field("sigma_attitude", count=3, unit="rad", doc="about the body axes")
+    named = (p.Field(name, unit=_UNITS.get(name, "rad")) for name in model.states)
+    return {
+        "state": state,
+        "settings": settings | numbers | options.own_settings(vehicle),
+        "telemetry": (p.ATTITUDE_FIELDS[0], *named, sigma),
+        "errors": tuple(model.states),
+        "needs": ("star-chart", "star-identification") if mapper.catalogued else ("star-chart",),
+        "check": lambda needed: _check_chart(needed["star-chart"], options.looks_back),
+    }
+
+
+def sighting_estimator(options: type, absorb: Callable[..., int], start: Callable[..., None] = _no_start) -> Any:
+    def step(bus: Record, state: Record, settings: Record) -> int:
+        if bus.starting:
+            _start(bus, state, settings)
+            start(state, settings)
+        for _ in range(min(ring_waiting(bus.chart), _SIGHTINGS_PER_FRAME)):
+            if not p.can_publish(bus, state.out):
+                break
+            sighting = ring_take(bus.chart)
+            status = absorb(bus, state, settings, bus.chart.taken - 1)
+            state.time_ns = sighting.time_ns
+            _report(bus, state, sighting, status)
+            finite = _publish(bus, state, settings)
+            if not finite or state.refused >= settings.max_refused:
+                p.restart_estimator(bus, p.Reason.GATE if finite else p.Reason.NOT_FINITE)
+                break
+        bus.backlog += ring_waiting(bus.chart)
+        return p.OK
+
+    return p.estimator(settings=options, model=Model, boot=_boot, acquire=False)(step)

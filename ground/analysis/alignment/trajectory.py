@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
+from flightsw.estimators.attitude.measurement import body_axis_variance
 from flightsw.records import Array
-from flightsw.services.three_axis import body_axis_variance
 from ground.analysis.alignment.filters import STATES, LinearModel, smooth
 from ground.analysis.alignment.fit import Gaussian, Misfit
 from ground.analysis.alignment.gyros import GyroLog, Track

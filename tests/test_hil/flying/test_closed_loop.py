@@ -4,22 +4,19 @@ import numpy as np
 import pytest
 from helpers import ARCSEC, flightsw, flightsw_json, read_csv
 
-from flightsw.core.bus import publish, send
-from flightsw.core.task import Recipe, Stage, Task
+from flightsw.core.bus import publish
 from flightsw.devices import ANGLE
-from flightsw.devices.single_axis import COMMAND as ACTUATOR
 from flightsw.jit import entry
 from flightsw.kernels.ring import ring_take, ring_waiting
 from flightsw.kernels.status import OK
-from flightsw.models.single_axis import POINTING, POINTING_FIELDS, share_pointing
-from flightsw.protocol.definition import layout_of
+from flightsw.models.single_axis import POINTING_FIELDS, share_pointing
+from flightsw.plugin import actuate, controller, estimator
 from ground.data.errors import RunError
 from ground.plugins import Plugins
 from ground.scenario import load_scenario, scenario_from
 from hil.api import estimate, run
 
 MAS = ARCSEC / 1000
-ACTUATOR_APID = ACTUATOR.apid
 
 
 def pointing(settings, link="direct", **choices):
@@ -95,35 +92,29 @@ def test_the_loop_holds_through_a_minute_without_readings(silent, start):
 @entry
 def own_estimator(bus, state, settings):
     """An alpha-beta filter, which knows nothing of commands or disturbances."""
-    state.angle += 0.1 * state.rate
+    state.out.angle += 0.1 * state.out.rate
     for _ in range(ring_waiting(bus.readings)):
         reading = ring_take(bus.readings)
         if reading.kind == ANGLE:
-            miss = reading.value[0] - state.angle
-            state.angle += 0.7 * miss
-            state.rate += 4.0 * miss
-    share_pointing(bus, state.angle, state.rate, 0.0)
-    publish(bus, state, bus.time_ns)
+            miss = reading.value[0] - state.out.angle
+            state.out.angle += 0.7 * miss
+            state.out.rate += 4.0 * miss
+    share_pointing(bus, state.out.angle, state.out.rate, 0.0)
+    publish(bus, state.out, bus.time_ns)
     return OK
 
 
 @entry
 def own_controller(bus, state, settings):
     """Holds the axis at one arcsecond."""
-    state.sensor = 1
-    state.command = ARCSEC - bus.pointing.angle - 2.0 * bus.pointing.rate - bus.pointing.disturbance
-    send(bus, ACTUATOR_APID, state, bus.time_ns)
+    actuate(bus, state, settings, ARCSEC - bus.pointing.angle - 2.0 * bus.pointing.rate - bus.pointing.disturbance)
     return OK
 
 
 def test_a_users_tasks_can_take_either_place():
-    def recipe(**task):
-        return Recipe(lambda options, vehicle: Task(**task, provides=POINTING))
-
-    state = layout_of(POINTING_FIELDS)
     plugins = Plugins(
-        estimators={"mine": recipe(step=own_estimator, stage=Stage.ESTIMATE, state=state, telemetry=POINTING_FIELDS)},
-        tasks={"offset": recipe(step=own_controller, stage=Stage.CONTROL, state=ACTUATOR.layout)},
+        estimators={"mine": estimator(telemetry=POINTING_FIELDS, acquire=False)(own_estimator)},
+        tasks={"offset": controller()(own_controller)},
     )
     base = load_scenario("lst", {"duration": 60, "truth.disturbance_cosine": 0}).origin
 
