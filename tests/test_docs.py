@@ -68,7 +68,10 @@ def test_the_python_page_runs(tmp_path):
 def test_links_and_the_files_that_a_page_names_exist(page):
     text = page.read_text()
     targets = [page.parent / target for target in re.findall(r"\]\((?!http)([^)# ]+)[)#]", text)]
-    targets += [ROOT / name for name in re.findall(r"\b(?:tests|examples|benchmarks)/[\w/-]+\.\w+", text)]
+    targets += [
+        ROOT / name
+        for name in re.findall(r"\b(?:tests|examples|benchmarks|flightsw|ground|hil)/(?![\w/]*NAME)[\w/-]+\.\w+", text)
+    ]
     assert [target for target in targets if not target.exists()] == []
 
 

@@ -1,4 +1,4 @@
-"""What the supports of the onboard reference models share."""
+"""What the uplinks for the onboard reference models share."""
 
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
