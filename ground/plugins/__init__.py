@@ -18,20 +18,24 @@ class Plugins:
     paths: tuple[str, ...] = ()
     estimators: Mapping[str, Declaration] = field(default_factory=dict)
     tasks: Mapping[str, Declaration] = field(default_factory=dict)
+    files: tuple[Path, ...] = ()
+    """The `paths`, and all that they import from beside them."""
 
 
 def load_plugins(paths: Sequence[str | os.PathLike[str]]) -> Plugins:
     """Run each file afresh, and collect the tasks that it declares."""
     if not paths:
         return Plugins()
+    from ground.plugins.importing import files_run
     from ground.plugins.loading import tasks_in
 
+    before = len(files_run)
     files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     estimators: dict[str, Declaration] = {}
     tasks: dict[str, Declaration] = {}
     for found in tasks_in(files):
         (estimators if found.task.estimates else tasks)[found.name] = found
-    return Plugins(tuple(str(file.resolve()) for file in files), estimators, tasks)
+    return Plugins(tuple(str(file.resolve()) for file in files), estimators, tasks, tuple(files_run[before:]))
 
 
 def checked_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, Slot]) -> Load:

@@ -16,16 +16,17 @@ from types import CodeType, ModuleType
 from flightsw.jit.audit.code import forgo_cache, is_plain_njit
 
 _NEVER_REPLACED = ("__main__", "__mp_main__", "flightsw", "ground", "hil")
-_user_files: set[str] = set()
+files_run: list[Path] = []
+"""Every user's file that has been run, in order."""
 
 
 def is_user_file(path: str) -> bool:
-    return str(Path(path).resolve()) in _user_files
+    return Path(path).resolve() in files_run
 
 
 class _SourceLoader(SourceFileLoader):
     def get_code(self, fullname: str) -> CodeType:
-        _user_files.add(str(Path(self.path).resolve()))
+        files_run.append(Path(self.path).resolve())
         linecache.cache.pop(self.path, None)
         return self.source_to_code(self.get_data(self.path), self.path)
 

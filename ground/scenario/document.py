@@ -60,6 +60,13 @@ def read_document(source: str | os.PathLike[str], beside: Path | None = None, ch
     return merge(read_document(base, path.parent, (*chain, path.resolve())), {"description": "", **document})
 
 
+def source_files(source: str, beside: Path | None = None) -> list[Path]:
+    """The file of a scenario that has loaded, and those that it extends."""
+    path = _locate(source, beside)
+    base = tomllib.loads(read_text(path)).get("extends") if path.is_file() else None
+    return [path, *(source_files(base, path.parent) if base else ())]
+
+
 def _locate(source: str, beside: Path | None) -> Path:
     if source in built_in_names():
         return _BUILT_IN / f"{source}.toml"

@@ -1,7 +1,7 @@
 """What `run` and `estimate` share."""
 
 import contextlib
-import time
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from ground.scenario import Scenario
 from hil.cli.options import Output
 from hil.cli.progress import Progress
 from hil.flying.runner import Route, RunFailed, fly
-from hil.recording.outputs import STARTING_POINT
+from hil.recording.outputs import RECORDING, STARTING_POINT
 from hil.recording.recorder import Recorder
 
 
@@ -23,15 +23,12 @@ def fly_and_show(
     logs: tuple[object, ...] = (),
 ) -> None:
     catalogues = (getattr(sensor, "catalogue_file", None) for sensor in scenario.sensors.values())
-    # No two real-time runs give the same results.
-    inputs = (
-        scenario.toml(),
-        *map(Path, (*scenario.plugins.paths, *filter(None, catalogues))),
-        *logs,
-        route.resume,
-        route.speed and time.time(),
-    )
-    folder = output.folder("fly", *inputs, files=(STARTING_POINT,))
+    # A bench, and a run in real time, never give the same results twice.
+    unique = os.urandom(8) if route.speed or "://" in route.link else None
+    inputs = (scenario.toml(), *scenario.plugins.files, *map(Path, filter(None, catalogues)), *logs, route.resume)
+    files = ["estimates.csv", "report.html", RECORDING]
+    files += [*(() if logs else ("truth.csv", "sensors.csv")), *((STARTING_POINT,) if route.resume else ())]
+    folder = output.folder("fly", *inputs, unique, files=tuple(files))
     recorder = Recorder(folder, scenario, simulated=not logs) if folder else None
     progress = Progress("frames")
 

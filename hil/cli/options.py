@@ -51,7 +51,9 @@ def scenario_argument(command: Command) -> Command:
 
         announce_compilation("what this scenario uses")
         choices = {name: rest.pop(name) for name in ("estimator", "seed", "plugins")}
-        return command(scenario=load_scenario(source, dict(map(parse_setting, settings)), **choices), **rest)
+        scenario = load_scenario(source, dict(map(parse_setting, settings)), **choices)
+        click.get_current_context().meta["scenario"] = scenario
+        return command(scenario=scenario, **rest)
 
     return with_scenario
 
@@ -67,13 +69,20 @@ class Output:
     path: Path | None
     overwrite: bool
     as_json: bool
+    reads: tuple[Path, ...] = ()
+    """Further inputs, on which the results do not depend."""
 
     def folder(self, *inputs: object, files: tuple[str, ...] = ()) -> "OutputFolder | None":
-        """`inputs` are all that the results depend on; `files` any that are written besides the usual."""
-        from hil.recording.outputs import OutputFolder, digest_of, keep_inputs
+        """`inputs` are all that the results depend on, and `files` are written besides the summary and scenario."""
+        from ground.scenario.document import source_files
+        from hil.recording.outputs import OutputFolder, digest_of
 
-        keep_inputs([item for item in inputs if isinstance(item, Path)], self.path)
-        return None if self.path is None else OutputFolder(self.path, digest_of(*inputs), self.overwrite, files)
+        if self.path is None:
+            return None
+        context = click.get_current_context()
+        read = [*source_files(context.params["source"]), *(item for item in inputs if isinstance(item, Path))]
+        scenario = context.meta["scenario"].toml()
+        return OutputFolder(self.path, digest_of(*inputs), self.overwrite, files, [*read, *self.reads], scenario)
 
     def show(self, summary: dict[str, Any], describe: Callable[[dict[str, Any]], str]) -> None:
         from hil.recording.outputs import to_json
@@ -88,7 +97,7 @@ def output_options(command: Command) -> Command:
     """--out, --overwrite and --json. The command gets an `output`."""
 
     @click.option("--out", metavar="DIR", type=click.Path(path_type=Path), help="Write the results here.")
-    @click.option("--overwrite", is_flag=True, help="Replace other results that are in DIR.")
+    @click.option("--overwrite", is_flag=True, help="Replace other results that flightsw wrote in DIR.")
     @json_option
     @functools.wraps(command)
     def with_output(out: Path | None, overwrite: bool, as_json: bool, **rest: Any) -> Any:

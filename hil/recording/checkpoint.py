@@ -104,11 +104,13 @@ def _restore(stored: dict[str, Array], fields: dict[str, Array], original: Load,
 
 
 def write_checkpoint(path: Path, scenario: Scenario, arena: Array) -> None:
-    partial = path.with_name(path.name + ".partial")
+    check_destination(path)  # Again, because the run may have put a result there.
+    partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         partial.write_bytes(checkpoint_bytes(scenario, arena))
         partial.replace(path)
     except OSError as error:
+        partial.unlink(missing_ok=True)
         raise RunError(f"cannot write {path}: {error.strerror}") from error
 
 

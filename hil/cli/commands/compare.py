@@ -34,7 +34,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     if not logs and scenario.truth is None:
         raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: name its logs after it")
     log = read_logs(logs, scenario) if logs else None
-    folder = output.folder("compare", scenario.toml(), *map(Path, scenario.plugins.paths), *logs, files=(_PLOT,))
+    folder = output.folder("compare", scenario.toml(), *scenario.plugins.files, *logs, files=(_PLOT,))
     progress = Progress("frames")
 
     def make_source(varied: "Scenario") -> Source:

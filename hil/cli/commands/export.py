@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def _differs(path: Path, example: bytes) -> bool:
-    return path.is_file() and path.read_bytes() != example
+    return not path.is_file() or path.read_bytes() != example
 
 
 @click.command("export")
@@ -32,9 +32,10 @@ def command(scenario: "Scenario", target: str, output: Output) -> None:
     folder = output.folder("export", target, scenario.toml(), files=tuple(bundle.files))
     assert folder is not None
     examples = examples_for(target)
-    edited = [name for name, text in examples.items() if _differs(folder.path / name, text)]
+    theirs = [name for name in examples if folder.is_users(name)]
+    edited = [name for name in theirs if _differs(folder.path / name, examples[name])]
     for name, content in {**bundle.files, **examples, "scenario.toml": scenario.toml().encode()}.items():
-        if name not in edited:
+        if name not in theirs:
             folder.write(name, content)
     summary = {"scenario": scenario.name, "estimator": scenario.flight.estimator, **bundle.report, "kept": edited}
     folder.write_summary(summary)

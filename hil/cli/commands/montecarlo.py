@@ -31,10 +31,11 @@ def command(
 ) -> None:
     """Fly many seeds, with dispersions and sweeps. With --out, the same command resumes."""
     from hil.cli.progress import Progress
+    from hil.recording.manifest import journal_header
     from hil.recording.outputs import digest_of
     from hil.studies.campaign import execute as campaign
     from hil.studies.campaign.cluster import run_on_cluster
-    from hil.studies.campaign.journal import Journal
+    from hil.studies.campaign.journal import JOURNAL, Journal
     from hil.studies.campaign.plan import Plan, parse_sweep
     from hil.studies.campaign.pool import run_locally, usable_cores
     from hil.studies.campaign.results import describe
@@ -43,7 +44,7 @@ def command(
         raise click.UsageError("give either --workers or --scheduler, not both")
     plan = Plan(scenario, runs, [parse_sweep(sweep) for sweep in sweeps])
     inputs = plan.inputs()
-    folder = output.folder(*inputs, files=(campaign.TABLE, campaign.FIGURE))
+    folder = output.folder(*inputs, files=(campaign.TABLE, campaign.FIGURE, JOURNAL))
     execute: campaign.Executor
     if scheduler is None:
         campaign.compile_flight_code(plan)
@@ -53,9 +54,8 @@ def command(
     with contextlib.ExitStack() as stack:
         journal = None
         if folder:
-            journal = stack.enter_context(
-                contextlib.closing(Journal(folder.path, digest_of(*inputs), output.overwrite))
-            )
+            folder.carry_on(JOURNAL, journal_header(work := digest_of(*inputs)))
+            journal = stack.enter_context(contextlib.closing(Journal(folder.path, work)))
             campaign.begin_results(folder, scenario)
         progress = stack.enter_context(contextlib.closing(Progress("runs", plan.total)))
         results = campaign.run_campaign(plan, execute, _scenario_arguments(), progress.advance, journal)

@@ -23,7 +23,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     from ground.report.smoothing import describe
 
     log = read_logs(logs, scenario)
-    folder = output.folder("smooth", scenario.toml(), *logs)
+    folder = output.folder("smooth", scenario.toml(), *logs, files=("estimates.csv",))
     result = smooth(scenario, log.channels)
     summary = log.findings | result.summary | {"notes": [*log.findings.get("notes", ()), *result.summary["notes"]]}
     if folder:

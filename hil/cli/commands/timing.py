@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,7 +34,6 @@ def command(
     from ground.report.chart import to_svg
     from hil.cli.progress import Progress
     from hil.flying.runner import make_world
-    from hil.recording.outputs import keep_inputs
     from hil.studies.timing.baseline import read_baseline
     from hil.studies.timing.describe import describe
     from hil.studies.timing.measure import measure, measure_against
@@ -42,10 +42,9 @@ def command(
     if not math.isfinite(tolerance):
         raise click.UsageError(f"--tolerance must be a finite number, not {tolerance}")
     earlier = baseline and read_baseline(baseline, scenario.name)
-    keep_inputs(logs, output.path)
-    keep_inputs([baseline, baseline / "summary.json"] if baseline else [], output.path)
+    output = dataclasses.replace(output, reads=(baseline, baseline / "summary.json") if baseline else ())
     log = read_logs(logs, scenario) if logs else None
-    inputs = ("timing", scenario.toml(), *map(Path, scenario.plugins.paths), *logs)
+    inputs = ("timing", scenario.toml(), *scenario.plugins.files, *logs)
     folder, progress = output.folder(*inputs, files=(_HISTOGRAM, _SCHEDULE)), Progress("frames")
 
     def make_source(scenario: "Scenario") -> "Source":

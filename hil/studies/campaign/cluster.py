@@ -18,7 +18,7 @@ def _connect(address: str, timeout: float) -> Any:
     try:
         import distributed
     except ImportError as error:
-        raise InputError("--scheduler needs Dask: pip install 'flightsw[cluster]'") from error
+        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from error
     # Its log repeats, with tracebacks, what we say in one line.
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)

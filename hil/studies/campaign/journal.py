@@ -8,49 +8,31 @@ from typing import Final
 import msgspec
 
 from ground.data.errors import InputError, RunError
+from hil.recording.manifest import journal_header
 from hil.studies.campaign.run import Outcome
 
 JOURNAL: Final = "journal.jsonl"
-_FORMAT: Final = 1
 
 
 class Journal:
-    """`earlier` are the runs that the same `work` completed before. With `afresh`, there are none."""
+    """`earlier` are the runs that the same `work` completed before."""
 
-    def __init__(self, folder: Path, work: str, afresh: bool) -> None:
-        self._path = folder / JOURNAL
+    def __init__(self, folder: Path, work: str) -> None:
+        self._path, header = folder / JOURNAL, journal_header(work)
         self.earlier: list[Outcome] = []
-        header = msgspec.json.encode({"format": _FORMAT, "work": work}) + b"\n"
         with self._writing():
-            self._file = self._path.open("a+b", buffering=0)
-            try:
-                self._lock()
-                self._file.seek(0)
-                content = b"" if afresh else self._file.read()
-                if not (content.startswith(header) or header.startswith(content)):
-                    raise InputError(f"{self._path} is of another campaign: choose another --out, or add --overwrite")
-                # A kill may have cut the last line short.
-                whole = content[: content.rfind(b"\n") + 1]
-                self._file.truncate(len(whole))
-                self._file.write(b"" if whole else header)
-            except BaseException:
-                self.close()
-                raise
+            content = self._path.read_bytes() if self._path.exists() else b""
+            if not (content.startswith(header) or header.startswith(content)):
+                raise InputError(f"{self._path} is of another campaign: choose another --out, or add --overwrite")
+            # A kill may have cut the last line short.
+            whole = content[: content.rfind(b"\n") + 1]
+            self._file = self._path.open("ab", buffering=0)
+            self._file.truncate(len(whole))
+            self._file.write(b"" if whole else header)
         decoder = msgspec.json.Decoder(Outcome)
         for line in whole.splitlines()[1:]:
             with contextlib.suppress(ValueError):  # A damaged line costs only its run.
                 self.earlier.append(decoder.decode(line))
-
-    def _lock(self) -> None:
-        try:
-            import fcntl
-
-            # Forked workers do not inherit this sort of lock, so it ends with the campaign.
-            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError) as error:
-            raise InputError(f"another campaign is running in {self._path.parent}") from error
-        except (ImportError, OSError):
-            pass  # The system, or this file system, has no locks.
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:

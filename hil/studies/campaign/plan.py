@@ -10,7 +10,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Final
 
+from flightsw.jit.fingerprint import fingerprint
 from ground.data.errors import InputError
+from ground.plugins import Plugins
 from ground.scenario import Scenario, vary
 from ground.scenario.document import Document, parse_setting
 from hil.recording.outputs import digest_of
@@ -44,9 +46,15 @@ def _release() -> str:
         return "not installed"
 
 
-def code_digest(plugins: Sequence[str]) -> str:
-    """Of the release and the plug-ins, which a worker or a resumed campaign must share."""
-    return digest_of(_release(), *(Path(path) if Path(path).is_file() else None for path in plugins))
+def code_digest(plugins: Plugins) -> str:
+    """Of the release, the plug-ins and the files that they import, which a worker must share."""
+    return digest_of(_release(), *plugins.files)
+
+
+def _flight_code(scenario: Scenario) -> list[bytes]:
+    """All that the tasks can reach, wherever it was imported from."""
+    steps: list[Any] = [task.step for task in scenario.load.tasks.values()]
+    return [fingerprint(getattr(step, "py_func", step)) for step in steps]
 
 
 def parse_sweep(sweep: str) -> tuple[str, list[Any]]:
@@ -91,7 +99,7 @@ class Plan:
         combinations = [dict(zip(keys, values, strict=True)) for values in itertools.product(*dict(sweeps).values())]
         self.scenarios = [vary(scenario, settings) if settings else scenario for settings in combinations]
         paths = scenario.plugins.paths
-        code = code_digest(paths)
+        code = code_digest(scenario.plugins)
         self.points = [Point(c, s.origin, paths, code) for c, s in zip(combinations, self.scenarios, strict=True)]
 
     def jobs(self) -> Iterator[Job]:
@@ -102,4 +110,4 @@ class Plan:
         """All that the runs' results depend on. Their number is no part of it, so a campaign can be extended."""
         described = [(p.settings, p.code, p.origin.get("dispersions")) for p in self.points]
         files = [path for point in self.points for path in _named_files(point.origin)]
-        return ["montecarlo", described, *(scenario.toml() for scenario in self.scenarios), *dict.fromkeys(files)]
+        return ["montecarlo", described, *((s.toml(), _flight_code(s)) for s in self.scenarios), *dict.fromkeys(files)]

@@ -17,6 +17,8 @@ from hil.studies.campaign.run import Outcome, fly_job, lost
 _ATTEMPTS: Final = 2
 # A forked worker starts with all that the parent has imported and compiled. Only Linux forks safely.
 _FORKS: Final = sys.platform == "linux"
+# Windows can wait on at most 63 things at once.
+_MOST_WORKERS: Final = 60 if sys.platform == "win32" else sys.maxsize
 
 
 def usable_cores() -> int:
@@ -78,11 +80,11 @@ def run_locally(jobs: Iterable[Job], count: int) -> Generator[Outcome, None, Non
                 with contextlib.suppress(OSError):  # It has died, which the next wait will show.
                     connection.send(job)
 
-        for _ in range(count):
+        for _ in range(min(count, _MOST_WORKERS)):
             employ(None)
         while busy:
-            for connection in wait(list(busy)):
-                assert isinstance(connection, Connection)
+            ready = wait(list(busy))
+            for connection in [connection for connection in busy if connection in ready]:
                 job = busy.pop(connection)
                 try:
                     outcome = connection.recv()

@@ -1,12 +1,11 @@
 """A campaign's results: its summary, the table of its runs, and the lines that a person reads."""
 
-import csv
-import io
 import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from ground.data.tables import csv_text
 from ground.data.units import format_angle
 from hil.studies.campaign.plan import Plan
 from hil.studies.campaign.run import Outcome
@@ -27,6 +26,12 @@ def _as_toml(value: Any) -> str:
     if isinstance(value, list):
         return "[" + ", ".join(map(_as_toml, value)) + "]"
     return str(value).lower() if isinstance(value, bool) else repr(value) if isinstance(value, str) else str(value)
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
+        return "" if value is None else str(value)
+    return csv_text(value if isinstance(value, str) else _as_toml(value))
 
 
 def _assignments(settings: Mapping[str, Any]) -> list[str]:
@@ -74,18 +79,15 @@ class Results:
         """CSV, with a row for each run."""
         rows = [
             {"seed": outcome.seed, "failure": outcome.failure}
-            | {key: v if isinstance(v, str) else _as_toml(v) for key, v in (point.settings | outcome.draws).items()}
+            | point.settings
+            | outcome.draws
             | {"nees": outcome.nees}
             | {f"{name}_{which}": error[which] for name, error in outcome.errors.items() for which in MEASURES}
             for point, outcomes in zip(self._plan.points, self._outcomes, strict=True)
             for outcome in outcomes
         ]
-        text = io.StringIO()
         columns = dict.fromkeys(["seed", "failure", *(name for row in rows for name in row)])
-        writer = csv.DictWriter(text, list(columns), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-        return text.getvalue()
+        return "".join(",".join(map(_cell, cells)) + "\n" for cells in (columns, *(map(r.get, columns) for r in rows)))
 
 
 def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -3,6 +3,7 @@
 import functools
 import threading
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from ground.data.errors import InputError, RunError
@@ -33,9 +34,10 @@ class Outcome:
 
 @functools.lru_cache(maxsize=8)
 def _plugins(paths: tuple[str, ...], code: str) -> Plugins:
-    if code_digest(paths) != code:
+    plugins = load_plugins(paths) if all(Path(path).is_file() for path in paths) else Plugins()
+    if code_digest(plugins) != code:
         raise RunError(f"a worker has another release of flightsw{f', or other {paths}' if paths else ''}")
-    return load_plugins(paths)
+    return plugins
 
 
 def fly_job(job: Job) -> Outcome:

@@ -9,7 +9,8 @@ from helpers import COMMAND, PATIENCE, environment, read_csv
 from ground.data.errors import InputError, RunError
 from ground.scenario import load_scenario
 from hil.flying.runner import Route, RunFailed, fly, make_world
-from hil.recording.outputs import RESULT_FILES, OutputFolder, digest_of, keep_inputs
+from hil.recording.manifest import MANIFEST
+from hil.recording.outputs import RESULT_FILES, OutputFolder, digest_of
 from hil.recording.recorder import Recorder
 
 
@@ -19,7 +20,7 @@ def record(folder, observers=()):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != MANIFEST}
 
 
 def test_other_results_are_replaced_only_when_asked(tmp_path):
@@ -41,7 +42,7 @@ def test_a_users_own_file_with_one_of_our_names_is_safe(tmp_path):
     with pytest.raises(InputError, match=r"sensors\.csv"):
         OutputFolder(tmp_path, "work")
     with pytest.raises(InputError, match="which is an input"):
-        keep_inputs([tmp_path / "sensors.csv"], tmp_path)
+        OutputFolder(tmp_path, "work", inputs=[tmp_path / "sensors.csv"])
     with pytest.raises(InputError, match="cannot make the folder"):
         OutputFolder(tmp_path / "sensors.csv", "work")
 

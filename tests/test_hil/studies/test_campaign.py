@@ -114,16 +114,16 @@ def test_a_failed_run_does_not_end_the_campaign():
 
 
 def test_a_journal_gives_back_its_runs_even_with_a_torn_end(reference, tmp_path):
-    with contextlib.closing(Journal(tmp_path, "work", afresh=False)) as journal:
+    with contextlib.closing(Journal(tmp_path, "work")) as journal:
         campaign(4, journal=journal)
     (tmp_path / JOURNAL).write_bytes((tmp_path / JOURNAL).read_bytes()[:-20])
     flown = []
-    with contextlib.closing(Journal(tmp_path, "work", afresh=False)) as journal:
+    with contextlib.closing(Journal(tmp_path, "work")) as journal:
         results = campaign(RUNS, lambda jobs: (flown.append(job.seed) or fly_job(job) for job in jobs), journal=journal)
     assert flown == list(range(3, RUNS))
     assert (results.summary, results.table()) == (reference.summary, reference.table())
     with pytest.raises(InputError, match="another campaign"):
-        Journal(tmp_path, "other work", afresh=False)
+        Journal(tmp_path, "other work")
 
 
 @pytest.mark.parametrize(

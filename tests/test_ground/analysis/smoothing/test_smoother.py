@@ -208,7 +208,7 @@ def test_the_command_on_the_shared_sampex_log(data, tmp_path):
     assert np.array_equal(estimates["t"], truth["t"])
     assert rms(angles_between(estimates, truth)) < 0.2 * DEGREE
     assert 0.93 < summary["residual_ratio"] < 1.07
-    assert {path.name for path in tmp_path.iterdir()} == {"estimates.csv", "summary.json", "scenario.toml"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"estimates.csv", "summary.json", "scenario.toml"}
     assert load_scenario(tmp_path / "scenario.toml").smooth == load_scenario("sampex").smooth
 
 
