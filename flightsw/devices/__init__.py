@@ -3,6 +3,7 @@
 from typing import Final
 
 from flightsw.devices.attitude import ATTITUDE, AttitudeSensor
+from flightsw.devices.custom import CUSTOM, CustomSensor
 from flightsw.devices.gyro import GYRO, Gyro
 from flightsw.devices.sensor import MountedSensor, Quadruple, Sensor, Triple
 from flightsw.devices.single_axis import ACTUATOR, ANGLE, Actuator, AngleSensor
@@ -10,8 +11,9 @@ from flightsw.devices.star_mapper import MAX_SLITS, STAR_MAPPER, StarMapper
 from flightsw.devices.vector import VECTOR, VectorSensor
 
 __all__ = [
-    "ACTUATOR", "ANGLE", "ATTITUDE", "GYRO", "KINDS", "MAX_SLITS", "STAR_MAPPER", "VECTOR", "Actuator", "AngleSensor",
-    "AttitudeSensor", "Gyro", "MountedSensor", "Quadruple", "Sensor", "StarMapper", "Triple", "VectorSensor",
+    "ACTUATOR", "ANGLE", "ATTITUDE", "CUSTOM", "GYRO", "KINDS", "MAX_SLITS", "STAR_MAPPER", "VECTOR", "Actuator",
+    "AngleSensor", "AttitudeSensor", "CustomSensor", "Gyro", "MountedSensor", "Quadruple", "Sensor", "StarMapper",
+    "Triple", "VectorSensor",
 ]  # fmt: skip
 
 KINDS: Final[dict[str, type[Sensor]]] = {
@@ -21,4 +23,5 @@ KINDS: Final[dict[str, type[Sensor]]] = {
     "star-mapper": StarMapper,
     "angle": AngleSensor,
     "actuator": Actuator,
+    "custom": CustomSensor,
 }
