@@ -11,6 +11,7 @@ from flightsw.records import Array
 from ground.data.flown_frames import FlownFrames
 from ground.data.readings import Source
 from ground.data.tables import Table, join
+from ground.logs.period import fitted
 from ground.logs.reader import read_logs
 from ground.logs.source import LogSource
 from ground.scenario import Scenario
@@ -57,7 +58,8 @@ def run(scenario: Scenario, *, link: str = "direct") -> Result:
 def estimate(scenario: Scenario, logs: Sequence[str | os.PathLike[str]], *, link: str = "direct") -> Result:
     """Put recorded sensor logs through the flight computer."""
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
-    return _collect(scenario, lambda _: LogSource(read_logs(paths, scenario), scenario), link)
+    scenario, log = fitted(scenario, read_logs(paths, scenario), load_is_fixed="://" in link)
+    return _collect(scenario, lambda _: LogSource(log, scenario), link)
 
 
 def boot(scenario: Scenario) -> FlightComputer:

@@ -49,8 +49,8 @@ class Load:
         self.slots: dict[str, Slot] = {}
         self._built: dict[str, Task] = {}
         self._depth: dict[str, int] = {}
-        suppliers = [sensor.supplier for sensor in vehicle.sensors.values() if sensor.supplier]
-        for name in (*registry.ALWAYS_LOADED, *tasks, *suppliers, flight.estimator, *flight.standby):
+        services = [name for sensor in vehicle.sensors.values() for name in sensor.services]
+        for name in (*registry.ALWAYS_LOADED, *tasks, *services, flight.estimator, *flight.standby):
             self._add(name, ())
         order = sorted(self._built, key=lambda name: (self._built[name].stage, self._depth[name], name))
         self.tasks = {name: self._built[name] for name in order}

@@ -14,6 +14,7 @@ BUILT_IN: Final = {
     "commands": "services.commands",
     "health": "services.health",
     "upsets": "services.upsets",
+    "gyro-sampling": "services.gyro_sampling",
     "orbit": "services.orbit",
     "field": "services.field",
     "sun": "services.sun",

@@ -59,6 +59,11 @@ class Sensor:
         return None
 
     @property
+    def services(self) -> tuple[str, ...]:
+        """The tasks that a load must have for it."""
+        return (self.supplier,) if self.supplier else ()
+
+    @property
     def needs_reference(self) -> bool:
         """A reading is of no use unless it comes with its reference."""
         return False

@@ -28,7 +28,7 @@ class _Scalar(Sensor):
 @dataclass(frozen=True, kw_only=True)
 class AngleSensor(_Scalar):
     code = ANGLE
-    units: ClassVar = {"rad": 1.0, "deg": DEGREE, "arcsec": ARCSEC, "mrad": 1e-3, "urad": 1e-6}
+    units: ClassVar = {"rad": 1.0, "deg": DEGREE, "arcsec": ARCSEC, "mrad": 1e-3, "urad": 1e-6, "arcmin": DEGREE / 60}
     noise: float
 
     def __post_init__(self) -> None:

@@ -26,7 +26,7 @@ class VectorSensor(MountedSensor):
     code = VECTOR
     packet = device_packet("vector", _BARE, _VALUE, apid=0x011)
     paired_packet = device_packet("vector_pair", _PAIRED, _VALUE, _REFERENCE, apid=0x012)
-    units: ClassVar = {"nT": 1.0, "uT": 1e3, "mT": 1e6, "T": 1e9, "gauss": 1e5, "mG": 1e2, "m/s^2": 1.0}
+    units: ClassVar = {"nT": 1.0, "uT": 1e3, "mT": 1e6, "T": 1e9, "gauss": 1e5, "mG": 1e2, "m/s^2": 1.0, "g": 9.80665}
     direction: bool = False
     reference: Triple | str | None = None
 

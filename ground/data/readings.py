@@ -79,6 +79,8 @@ class Segment:
     channels: Mapping[str, Channel]
     truth: Table = field(default_factory=empty_table)
     plant: Plant | None = None
+    faulted: frozenset[str] = frozenset()
+    """The `mark` of each fault that the readings already have."""
 
 
 class Source(Protocol):

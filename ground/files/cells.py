@@ -27,7 +27,7 @@ class BadCell(ValueError):
         self.row = row
 
 
-def _is_missing(cell: str) -> bool:
+def is_missing(cell: str) -> bool:
     cell = cell.strip().lower()
     return cell in _MISSING or bool(_NOT_A_NUMBER.fullmatch(cell))
 
@@ -79,7 +79,7 @@ class Spelling:
 
     def plain(self, cell: str, row: int) -> str:
         """The number as Python writes it, with all its digits; "nan" for a cell that has none."""
-        if _is_missing(cell):
+        if is_missing(cell):
             return "nan"
         text = cell.strip().lower().translate(_SPELLINGS)
         doubt = _EITHER_WAY.fullmatch(text)

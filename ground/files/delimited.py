@@ -4,26 +4,46 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Final
 
 import numpy as np
 
 from flightsw.records import Array
 from ground.data.errors import InputError, counted, listed, quoted
-from ground.files.cells import BadCell, Parser, Spelling, texts
-from ground.files.header import COMMENT, MAX_PREAMBLE, SPACES, Header, column_key, find_header, likeliest_names, split
-from ground.files.text import read_lines
+from ground.files.cells import BadCell, Parser, Spelling, is_missing, texts
+from ground.files.header import (
+    COMMENT,
+    KEY,
+    MAX_PREAMBLE,
+    SPACES,
+    VALUE,
+    Header,
+    Role,
+    column_key,
+    find_header,
+    likeliest_names,
+    numbered_header,
+    split,
+)
+from ground.files.long_form import widened
+from ground.files.text import NotATable, Stream, read_lines
 
 # Cells are held as text only a cacheful at a time. The first piece is larger, to show how numbers are spelt.
 _CELLS_AT_FIRST, _CELLS_AT_ONCE = 50_000, 4_000
+_SAMPLE_ROWS: Final = 200
 _RULE = re.compile(r"[-=+:|\s]+")
+
+
+class BadRow(InputError):
+    """The table's other rows may be sound."""
 
 
 @dataclass(frozen=True)
 class FileTable:
-    path: Path
+    path: Path | Stream
     header_line: int
     columns: dict[str, Array]
     """Those that the file has, by the names that were asked for."""
@@ -45,71 +65,116 @@ class FileTable:
 class TableFile:
     """A table whose header has been found, for a reader that chooses its columns by what is there.
 
-    Names match by `column_key`, and a row of units under the header counts as part of them.
+    A row of units under the header counts as part of the `names`. With `skip`, a row that cannot be read
+    goes into `bad_lines`. A table with a row for each name and value is seen with a column for each name.
     """
 
-    def __init__(self, path: Path, wanted: Collection[str]) -> None:
+    def __init__(self, path: Path | Stream, role: Role, key: str, skip: bool = False) -> None:
         self.path = path
-        keys = {column_key(name) for name in wanted}
         lines = read_lines(path)
         top = list(itertools.islice(lines, MAX_PREAMBLE + 2))
-        header = find_header(top[: MAX_PREAMBLE + 1], keys)
-        if header is None:
+        header = find_header(top[: MAX_PREAMBLE + 1], role)
+        if role("column_1") and not (header and header.complete):
+            header = numbered_header(top) or header
+        if not header:
             seen = likeliest_names(top)
             if not seen and len(top) <= MAX_PREAMBLE:
-                raise InputError(f"{path} is empty")
+                raise NotATable(f"{path} is empty")
             where = f" in its first {MAX_PREAMBLE:,} lines" if len(top) > MAX_PREAMBLE else ""
-            raise InputError(f"{path} has no header{where} with a column {next(iter(wanted))}; it has {listed(seen)}")
-        below = top[header.line :]
-        with_units = _with_units(header, below[0][1], keys) if below else None
+            raise NotATable(f"{path} has no header{where} with a column {key}; it has {listed(seen)}")
+        self.numbered = not header.known
+        below = [(number, line) for number, line in top if number > header.line]
+        with_units = _with_units(header, below[0][1], role) if below and not self.numbered else None
         self.names = with_units or list(header.names)
-        self._keys = [column_key(name) for name in self.names]
-        self.found = {name: self.names[self._place(name)] for name in wanted if column_key(name) in self._keys}
-        """The wanted columns that it has, each as the file spells it."""
-        self._rows = _Rows(path, header, itertools.chain(below[bool(with_units) :], lines))
-        self._rows.passed["line above the header"] = sum(bool(t.strip(",;\t \n")) for _, t in top[: header.line - 1])
+        self._reader = _Rows(path, header, itertools.chain(below[bool(with_units) :], lines), skip)
+        above = (line for number, line in top if number < header.line)
+        self._reader.passed["line above the header"] = sum(bool(line.strip(",;\t \n")) for line in above)
+        self.bad_lines = self._reader.bad_lines
+        self._rows: Iterator[tuple[int, list[str]]] = iter(self._reader)
+        self.names, self._rows = widened(self.names, self._rows, role)
 
     def error(self, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self._rows.header.line}: {cause}")
+        return InputError(f"{self.path}, line {self._reader.header.line}: {cause}")
 
-    def _place(self, name: str) -> int:
-        return self.names.index(name) if name in self.names else self._keys.index(column_key(name))
+    def sample(self, place: int) -> list[str]:
+        """Those of a column's first cells that are not empty."""
+        first = list(itertools.islice(self._rows, _SAMPLE_ROWS))
+        self._rows = itertools.chain(first, self._rows)
+        return [row[place].strip() for _, row in first if place < len(row) and not is_missing(row[place])]
 
-    def read(self, parsers: Mapping[str, Parser]) -> FileTable:
-        """Read these of the `found` columns. It can be done only once."""
-        for name in parsers:
-            # The exact spelling settles it where t, the time, stands beside T, a temperature.
-            if (count := self._keys.count(column_key(name))) > 1 and self.names.count(name) != 1:
-                raise self.error(f"{count} columns are called {name}")
-        places = {name: self._place(name) for name in parsers}
-        columns, lines = _parse(self._rows, {name: (place, parsers[name]) for name, place in places.items()})
-        unused = tuple(name for place, name in enumerate(self.names) if name and place not in places.values())
-        passed = [counted(count, what) for what, count in self._rows.passed.items() if count]
+    def only(self, places: list[int], name: str) -> int:
+        """Of several columns whose names differ in case, the one so spelt: t, the time, beside T, a temperature."""
+        exact = [place for place in places if self.names[place] == name]
+        if len(places) > 1 and len(exact) != 1:
+            raise self.error(f"{len(places)} columns are called {name}")
+        return (exact or places)[0]
+
+    def read(self, parsers: Mapping[str, tuple[int, Parser]]) -> FileTable:
+        """Read the columns in these places, under names of the caller's choice. It can be done only once."""
+        columns, lines = self._parse(parsers)
+        used = {place for place, _ in parsers.values()}
+        unused = tuple(name for place, name in enumerate(self.names) if name and place not in used)
+        passed = [counted(count, what) for what, count in self._reader.passed.items() if count]
         notes = (f"{self.path}: passed over {', '.join(passed)}",) if passed else ()
-        return FileTable(self.path, self._rows.header.line, columns, lines, unused, notes)
+        return FileTable(self.path, self._reader.header.line, columns, lines, unused, notes)
+
+    def _parse(self, parsers: Mapping[str, tuple[int, Parser]]) -> tuple[dict[str, Array], Array]:
+        spelling = Spelling(self._reader.header.delimiter)
+        parts = {name: [parse((), spelling)] for name, (_, parse) in parsers.items()}
+        lines = [np.zeros(0, np.int64)]
+
+        def add(chunk: list[tuple[int, list[str]]]) -> None:
+            cells = {name: [row[place] for _, row in chunk] for name, (place, _) in parsers.items()}
+            spelling.learn(cells[name] for name, (_, parse) in parsers.items() if parse is not texts)
+            values, faults = {}, []
+            for name, (place, parse) in parsers.items():
+                try:
+                    values[name] = parse(cells[name], spelling)
+                except BadCell as fault:
+                    cell = f"{quoted(cells[name][fault.row])} in column {self.names[place]}"
+                    faults.append((chunk[fault.row][0], f"{cell} {fault}"))
+            if not faults:
+                lines.append(np.array([number for number, _ in chunk]))
+                for name in parsers:
+                    parts[name].append(values[name])
+            elif self._reader.skip and len(chunk) > 1:
+                add(chunk[: len(chunk) // 2])
+                add(chunk[len(chunk) // 2 :])
+            else:
+                self._reader.refuse(*min(faults))
+
+        at_once = _CELLS_AT_FIRST
+        while chunk := list(itertools.islice(self._rows, 1 + at_once // len(self.names))):
+            at_once = _CELLS_AT_ONCE
+            add(chunk)
+        return {name: np.concatenate(parts.pop(name)) for name in parsers}, np.concatenate(lines)
 
 
 def read_table(path: Path, wanted: Mapping[str, Parser]) -> FileTable:
     """Read whichever of the `wanted` columns the file has, each with its parser: `numbers`, `texts` or another.
 
-    Raises `InputError`, with the line, for a file that has none of them or a row that cannot be read.
+    Names match by `column_key`. Raises `InputError`, with the line, for a file that has none of them or a bad row.
     """
-    file = TableFile(path, wanted)
-    return file.read({name: wanted[name] for name in file.found})
+    first = next(iter(wanted))
+    roles = {column_key(name): KEY if name == first else VALUE for name in wanted}
+    file = TableFile(path, lambda name: roles.get(column_key(name), 0), first)
+    keys = [column_key(name) for name in file.names]
+    places = {name: [place for place, key in enumerate(keys) if key == column_key(name)] for name in wanted}
+    return file.read({name: (file.only(found, name), wanted[name]) for name, found in places.items() if found})
 
 
-def _with_units(header: Header, line: str, keys: set[str]) -> list[str] | None:
+def _with_units(header: Header, line: str, role: Role) -> list[str] | None:
     """The names with the units that this line gives them, or None if it is no row of units."""
-    units = split(line, header.delimiter)
-    if len(units) != len(header.names):
+    units = [unit.strip(" ()[]") for unit in split(line, header.delimiter)]
+    if len(units) != len(header.names) or COMMENT.match(line):
         return None
-    stated = [(n, u) for n, u in zip(header.names, units, strict=True) if column_key(n) in keys and column_key(u)]
-    news = {name: f"{name} {unit}" for name, unit in stated if not column_key(name).endswith(f"_{column_key(unit)}")}
-    if (
-        not stated
-        or any(unit.strip()[0].isdigit() for _, unit in stated)
-        or not keys >= set(map(column_key, news.values()))
-    ):
+    stated = [
+        (n, u) for n, u in zip(header.names, units, strict=True) if role(n) and column_key(u) and not is_missing(u)
+    ]
+    news = {name: f"{name} ({unit})" for name, unit in stated if not column_key(name).endswith(f"_{column_key(unit)}")}
+    if not stated or any(re.search(r"^\W*\d|\d\d", unit) for _, unit in stated) or not all(map(role, news.values())):
+        return None
+    if any(column_key(name) == column_key(unit) for name, unit in stated[:1]):
         return None
     return [news.get(name, name) for name in header.names]
 
@@ -117,15 +182,23 @@ def _with_units(header: Header, line: str, keys: set[str]) -> list[str] | None:
 class _Rows:
     """The rows under a header, each with its line number and a cell for every name."""
 
-    def __init__(self, path: Path, header: Header, lines: Iterator[tuple[int, str]]) -> None:
-        self.path, self.header, self._lines = path, header, lines
+    def __init__(self, path: Path | Stream, header: Header, lines: Iterable[tuple[int, str]], skip: bool) -> None:
+        self.path, self.header, self._lines, self.skip = path, header, iter(lines), skip
         self.passed: Counter[str] = Counter()
+        self.bad_lines: list[int] = []
+        self._unread: list[tuple[int, str]] = []
         self._width = max(place for place, name in enumerate(header.names, 1) if name)
         self._keys = [column_key(name) for name in header.names[: self._width]]
 
+    def refuse(self, number: int, cause: str) -> None:
+        if not self.skip:
+            raise BadRow(f"{self.path}, line {number}: {cause}")
+        self.bad_lines.append(number)
+
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         delimiter, width = self.header.delimiter, len(self.header.names)
-        for number, line in self._lines:
+        while item := self._next_line():
+            number, line = item
             plain = '"' not in line
             cells = line.rstrip("\n").split(None if delimiter == SPACES else delimiter)
             if plain and len(cells) == width and line.lstrip("-")[:1].isdigit() and width == self._width:
@@ -133,16 +206,25 @@ class _Rows:
             elif COMMENT.match(line):
                 self.passed["comment line"] += 1
             elif self._is_row(cells := cells if plain else self._unquote(number, line), line):
-                yield number, self._fitted(number, cells)
+                # With a cell too few or too many, any value may be in the wrong column. Empty last ones do no harm.
+                if len(cells) < self._width or "".join(cells[width:]).strip():
+                    cause = f"the row has {counted(len(cells), 'cell')}, and the header has {self._width}"
+                    self.refuse(number, f"{cause}: {quoted(delimiter.join(cells))}")
+                else:
+                    yield number, cells[: self._width]
+
+    def _next_line(self) -> tuple[int, str] | None:
+        return self._unread.pop() if self._unread else next(self._lines, None)
 
     def _unquote(self, number: int, line: str) -> list[str]:
         delimiter = self.header.delimiter
 
         def continued() -> Iterator[str]:
             yield " ".join(line.split()) if delimiter == SPACES else line
-            for _, more in self._lines:
+            for after, more in self._lines:
                 # A stray quotation mark must not swallow the rows after it.
                 if more.partition('"')[0].count(delimiter) >= self._width - 1:
+                    self._unread.append((after, more))
                     break
                 yield more
             raise csv.Error
@@ -150,7 +232,8 @@ class _Rows:
         try:
             return next(csv.reader(continued(), delimiter=delimiter, skipinitialspace=True))
         except csv.Error:
-            raise InputError(f"{self.path}, line {number}: a quotation mark is never closed") from None
+            self.refuse(number, "a quotation mark is never closed")
+            return []
 
     def _is_row(self, cells: list[str], line: str) -> bool:
         if not "".join(cells).strip():
@@ -161,32 +244,3 @@ class _Rows:
             self.passed["repeat of the header"] += 1
             return False
         return True
-
-    def _fitted(self, number: int, cells: list[str]) -> list[str]:
-        """With a cell too few or too many, any value may be in the wrong column. Empty ones at the end do no harm."""
-        if len(cells) < self._width or "".join(cells[len(self.header.names) :]).strip():
-            cause = f"the row has {counted(len(cells), 'cell')}, and the header has {self._width}"
-            raise InputError(f"{self.path}, line {number}: {cause}: {quoted(self.header.delimiter.join(cells))}")
-        return cells[: self._width]
-
-
-def _parse(rows: _Rows, parsers: Mapping[str, tuple[int, Parser]]) -> tuple[dict[str, Array], Array]:
-    spelling = Spelling(rows.header.delimiter)
-    parts = {name: [parse((), spelling)] for name, (_, parse) in parsers.items()}
-    lines = [np.zeros(0, np.int64)]
-    remaining, at_once = iter(rows), _CELLS_AT_FIRST
-    while chunk := list(itertools.islice(remaining, 1 + at_once // len(rows.header.names))):
-        at_once = _CELLS_AT_ONCE
-        lines.append(np.array([number for number, _ in chunk]))
-        cells = {name: [row[place] for _, row in chunk] for name, (place, _) in parsers.items()}
-        spelling.learn(cells[name] for name, (_, parse) in parsers.items() if parse is not texts)
-        faults = []
-        for name, (place, parse) in parsers.items():
-            try:
-                parts[name].append(parse(cells[name], spelling))
-            except BadCell as fault:
-                cell = f"{quoted(cells[name][fault.row])} in column {rows.header.names[place]}"
-                faults.append((lines[-1][fault.row], f"{cell} {fault}"))
-        if faults:
-            raise InputError("{}, line {}: {}".format(rows.path, *min(faults)))
-    return {name: np.concatenate(parts.pop(name)) for name in parsers}, np.concatenate(lines)

@@ -4,9 +4,10 @@ import codecs
 import contextlib
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Final, TextIO
+from typing import Any, Final, TextIO
 
 from ground.data.errors import InputError
 
@@ -32,6 +33,22 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|([^\x00-\x7f]\S?){4}")
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
 
 
+class NotATable(InputError):
+    """The file is something else, which in a folder is no fault."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Bytes that are no file of their own, under a name for messages."""
+
+    name: str
+    open: Callable[[], contextlib.AbstractContextManager[Any]]
+    first_line: int = 1
+
+    def __str__(self) -> str:
+        return self.name
+
+
 def _from_code_page(error: UnicodeError) -> tuple[str, int]:
     """Keys and numbers are ASCII in every code page, so a wrong guess can only garble free text."""
     assert isinstance(error, UnicodeDecodeError)
@@ -41,10 +58,7 @@ def _from_code_page(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_CODE_PAGE, _from_code_page)
 
 
-def _encoding(path: Path, start: bytes) -> str:
-    for signature, what in _NOT_TEXT.items():
-        if start.startswith(signature):
-            raise InputError(f"{path} is {what}")
+def _encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -52,18 +66,26 @@ def _encoding(path: Path, start: bytes) -> str:
     for zeros, letters, encoding in ((start[1::2], start[::2], "utf-16-le"), (start[::2], start[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) <= len(letters) / 20:
             return encoding
-    if len(_CONTROL.findall(start)) > 1 + len(start) / 25:
-        raise InputError(f"{path} is not a text file")
-    return "utf-8-sig"
+    return None if len(_CONTROL.findall(start)) > 1 + len(start) / 25 else "utf-8-sig"
+
+
+def is_text(start: bytes) -> bool:
+    return _encoding(start[:512]) is not None
 
 
 @contextlib.contextmanager
-def _opened(path: Path, other_bytes: str) -> Iterator[TextIO]:
+def _opened(path: Path | Stream, other_bytes: str) -> Iterator[TextIO]:
     try:
-        if path.stat().st_size > MAX_BYTES:
+        if isinstance(path, Path) and path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is too large: the limit is {MAX_BYTES:,} bytes")
-        with path.open("rb") as file:
-            encoding = _encoding(path, file.peek(512)[:512])
+        with path.open("rb", 0) if isinstance(path, Path) else path.open() as raw:
+            file = io.BufferedReader(raw)
+            start = file.peek(512)[:512]
+            for signature, what in _NOT_TEXT.items():
+                if start.startswith(signature):
+                    raise InputError(f"{path} is {what}")
+            if not (encoding := _encoding(start)):
+                raise NotATable(f"{path} is not a text file")
             with io.TextIOWrapper(file, encoding, other_bytes if encoding == "utf-8-sig" else "strict") as text:
                 yield text
     except OSError as error:
@@ -88,10 +110,10 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
-def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """A large file: each line with its number, from 1."""
+def read_lines(path: Path | Stream) -> Iterator[tuple[int, str]]:
+    """A large file: each line with its number."""
     with _opened(path, _CODE_PAGE) as file:
-        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 2), ""), 1):
+        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 2), ""), getattr(path, "first_line", 1)):
             if len(line) > MAX_LINE + 1:
                 raise InputError(f"{path}, line {number}: the line is too long: the limit is {MAX_LINE:,} characters")
             # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.

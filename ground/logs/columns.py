@@ -1,78 +1,155 @@
-"""Which of a file's columns hold the time and each sensor, and in what units."""
+"""Which of a file's columns hold each sensor, and how their numbers become ours."""
 
-from collections.abc import Mapping, Sequence
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, Final
 
 import numpy as np
 
 from flightsw.devices import Sensor
+from flightsw.devices.sensor import device_packet
+from flightsw.protocol.definition import Field
 from flightsw.records import Array
 from ground.data.errors import InputError, listed, unknown
 from ground.files import TableFile, column_key
+from ground.files.units import Measures, size_among, splits, unit_key
+from ground.files.unpack import Found
+from ground.logs.names import Column, find_column, shared_unit
 from ground.scenario import Scenario
-from ground.scenario.log_format import NANOSECONDS_IN, SensorFormat, TimeFormat, unit_size
+from ground.scenario.log_format import SensorFormat, several
 
-_TIME_NAMES = ("t", "time", "timestamp", "utc", "time_utc")
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """One of our columns. `names` are what a header may call it, each with the size of the unit that it states."""
-
-    names: Mapping[str, Any]
-    size: Any
-    """Of the unit that the scenario states, if it does."""
-    key: str
-
-    def find(self, file: TableFile) -> tuple[str, Any] | None:
-        """Its name in this file, and the size of its unit if either the file or the scenario states one."""
-        found = [name for name in self.names if name in file.found]
-        if len(found) > 1 and file.found[found[0]] != next(iter(self.names)):
-            rivals = " and ".join(file.found[name] for name in found)
-            raise file.error(f"{rivals} could each be {next(iter(self.names))}: name the right one under [{self.key}]")
-        if not found:
-            return None
-        stated = self.names[found[0]]
-        if stated and self.size and stated != self.size:
-            raise file.error(f"the column {file.found[found[0]]} is not in the unit that [{self.key}] gives")
-        return found[0], stated or self.size
+POSITION: Final = "position"
+GRAVITY_WORDS: Final = re.compile(r"acc|grav|^a[xyz]?\b", re.IGNORECASE)
+FIELD_WORDS: Final = re.compile(r"mag|field|mtm|mgm|tam|^[bm]_?[xyz]?\b", re.IGNORECASE)
+_SCALAR_PART = re.compile(r"(?:(?:^|_|q|quat|quaternion)w|q_?[sc4]|scalar|real)$")
 
 
-def _quantity(names: Sequence[str], units: Mapping[str, Any], unit: str | None, key: str) -> Quantity:
-    with_units = {f"{name} ({other})": size for name in names for other, size in units.items()}
-    return Quantity(dict.fromkeys(names) | with_units, unit and unit_size(unit, units, f"{key}.unit"), key)
+@dataclass(frozen=True, kw_only=True)
+class Position(Sensor):
+    """The spacecraft's own, which is read from a log as a sensor would be."""
+
+    packet = device_packet(POSITION, "", Field("value", count=3))
+    units: ClassVar = {"m": 1.0, "km": 1e3}
+
+    def columns(self, name: str) -> tuple[str, ...]:
+        return tuple(f"{name}_{axis}" for axis in "xyz")
 
 
-def time_quantity(time: TimeFormat) -> Quantity:
-    return _quantity([time.column] if time.column else _TIME_NAMES, NANOSECONDS_IN, time.unit, "log.time")
+def size_for(sensor: Sensor, words: str, unit: str) -> float | None:
+    """g is gravity and G is gauss, unless the `words` that name the sensor say otherwise. mg is usually mG."""
+    key, units = unit_key(unit), sensor.units
+    if key in ("g", "mg") and "gauss" in units:
+        magnetic = sensor.supplier == "field" or FIELD_WORDS.search(words)
+        gravity = GRAVITY_WORDS.search(words) or (not magnetic and unit.strip() == "g")
+        return units["g" if gravity else "gauss"] / (1000 if key == "mg" else 1)
+    size: float | None = size_among(units, "mG" if key == "mgauss" else unit)
+    return size
 
 
 class SensorColumns:
     """Where one sensor's readings are, and how they become ours."""
 
-    def __init__(self, name: str, sensor: Sensor, given: SensorFormat) -> None:
-        self.name, self.sensor, self.given = name, sensor, given
-        self.key = key = f"log.sensors.{name}"
-        _check(given, sensor, key)
-        self.values = [_quantity([c], sensor.units, given.unit, key) for c in given.columns or sensor.columns(name)]
-        references = given.reference_columns or sensor.reference_columns(name)
-        self.references = [_quantity([column], sensor.units, given.reference_unit, key) for column in references]
+    def __init__(self, name: str, sensor: Sensor, given: SensorFormat, only_attitude: bool = False) -> None:
+        self.name, self.sensor, self.given, self._only_attitude = name, sensor, given, only_attitude
+        self.key = f"log.sensors.{name}"
+        _check(given, sensor, self.key)
+        self.values = given.columns or sensor.columns(name)
+        self.references = given.reference_columns or sensor.reference_columns(name)
+        self.notes: dict[str, None] = {}
+        for key in ("unit", "reference_unit"):
+            if (unit := getattr(given, key)) is not None and not self.size_of(unit):
+                raise unknown(f"{self.key}.{key}", unit, sensor.units)
 
-    def find(self, quantities: Sequence[Quantity], file: TableFile) -> dict[str, float]:
-        """The file's names for all of these, each with the size of its unit; empty if it has none of them."""
-        found = [quantity.find(file) for quantity in quantities]
-        if any(found) and not all(found[:1] if self.sensor.discrete else found):
-            missing = next(iter(quantities[found.index(None)].names))
-            present = listed([file.found[column[0]] for column in found if column])
-            raise file.error(f"there is no column {missing} to go with {present}")
-        return {column[0]: column[1] or 1.0 for column in found if column}
+    def size_of(self, unit: str) -> float | None:
+        return size_for(self.sensor, f"{self.name} {self.values[0]}", unit)
+
+    def spellings(self, own_file: bool) -> list[Sequence[str]]:
+        """The lists of names that its values may go by. In a file of its own they need not bear its name."""
+        if self.given.columns or self.sensor.discrete:
+            return [self.values]
+        count = self.sensor.value_count
+        if self.sensor.gives_attitude:
+            endings = [[f"{start}{axis}" for axis in "xyzw"] for start in ("q", "q_", "quat_", "")]
+        else:
+            endings = [[str(i) for i in range(count)], *{1: [["value"], [""]], 3: [list("xyz")]}.get(count, [])]
+        named = [[f"{self.name}_{ending}" for ending in spelling] for spelling in endings]
+        return [self.values, *named, *(spelling for spelling in endings if own_file and all(spelling))]
+
+    def find_values(self, found: Found, file: TableFile) -> list[tuple[int, Measures]]:
+        patterns = several(self.given.files)
+        if patterns and not any(map(found.matches, patterns)):
+            return []
+        own = bool(patterns or found.stem == column_key(self.name) or (found.frame and self._only_attitude))
+        spellings = self.spellings(own)
+        if own and file.numbered and not self.given.columns and len(file.names) == 1 + len(self.values):
+            spellings = [file.names[1:]]
+        return self._find(file, spellings, bool(self.given.columns), self.given.unit, self.given.scale)
+
+    def find_references(self, found: Found, file: TableFile) -> list[tuple[int, Measures]]:
+        patterns = several(self.given.reference_files or self.given.files)
+        if not self.references or (self.given.reference_files and not any(map(found.matches, patterns))):
+            return []
+        spellings: list[Sequence[str]] = [self.references]
+        if self.given.reference_columns:
+            spellings *= not patterns or any(map(found.matches, patterns))
+        elif self.given.reference_files or found.stem == column_key(f"{self.name}_ref"):
+            spellings.append(file.names[1:] if file.numbered and len(file.names) == 4 else "xyz")
+        elif found.stem == column_key(self.name) or any(map(found.matches, patterns)):
+            spellings.append([f"ref_{axis}" for axis in "xyz"])
+        return self._find(file, spellings, bool(self.given.reference_columns), self.given.reference_unit, 1.0)
+
+    def _find(
+        self, file: TableFile, spellings: list[Sequence[str]], mapped: bool, unit: str | None, scale: object
+    ) -> list[tuple[int, Measures]]:
+        tried = [[find_column(file, [name], self.size_of, self.key) for name in names] for names in spellings]
+        needed = 1 if self.sensor.discrete else None
+        for names, found in zip(spellings, tried, strict=True):
+            if all(found[:needed]):
+                columns = [column for column in found if column]
+                whole = shared_unit(names, self.size_of) if mapped else [""] * len(names)
+                return [
+                    (column.place, Measures(self.size_of, self._size(file, column, inside, unit, scale)))
+                    for column, inside in zip(columns, whole, strict=False)
+                ]
+        if tried and any(tried[0]) and (mapped or not isinstance(self.sensor, Position)):
+            present = listed([file.names[column.place] for column in tried[0] if column])
+            raise file.error(f"there is no column {spellings[0][tried[0].index(None)]} to go with {present}")
+        return []
+
+    def _size(self, file: TableFile, column: Column, inside: str, unit: str | None, scale: object) -> float | None:
+        """Of the column's unit. `inside` is one that the scenario spelt out as part of the column's name."""
+        name, stated = file.names[column.place], column.unit or inside
+        size, given = self.size_of(stated) if stated else None, self.size_of(unit) if unit else None
+        factor = float(np.abs(np.asarray(scale)).max())
+        if size and given and not math.isclose(size, given):
+            raise file.error(f"the column {name} is not in the unit that [{self.key}] gives")
+        if stated and not (size or given) and factor == 1 and self.sensor.units and not self.sensor.unit_length:
+            raise file.error(
+                f"the column {name} is in {stated!r}, which is not one of {', '.join(self.sensor.units)}: "
+                f"give {self.key}.unit, or its scale"
+            )
+        if size and size != 1 and not (column.unit or given) and 0.5 < factor / size < 2:
+            self.notes[f"{self.name}: {self.key}.scale is taken to convert from {stated}, which the header states"] = (
+                None
+            )
+            return 1.0
+        return size or given
 
     def converted(self, values: Array) -> Array:
         """From the user's conventions to ours. Units are already done."""
         if self.given.scalar_first:
             values = np.roll(values, -1, axis=1)
+        elif self.sensor.gives_attitude and (scalar := scalar_part(self.values)) not in (None, 3):
+            values = values[:, [*(i for i in range(4) if i != scalar), scalar]]
         return np.asarray(values * ((-1, -1, -1, 1) if self.given.inverse else self.given.scale))
+
+
+def scalar_part(names: Sequence[str]) -> int | None:
+    """Which of a quaternion's columns is the scalar, if their names say."""
+    named = [i for i, name in enumerate(names) if any(s.sure and _SCALAR_PART.search(s.key) for s in splits(name))]
+    return named[0] if len(named) == 1 else None
 
 
 def _check(given: SensorFormat, sensor: Sensor, key: str) -> None:
@@ -84,8 +161,10 @@ def _check(given: SensorFormat, sensor: Sensor, key: str) -> None:
         "scale": scalable and (not isinstance(given.scale, tuple) or len(given.scale) == sensor.value_count),
         "reference_columns": sensor.paired_packet,
         "reference_unit": sensor.paired_packet,
+        "reference_files": sensor.paired_packet,
         "scalar_first": sensor.gives_attitude,
         "inverse": sensor.gives_attitude,
+        "frame": sensor.gives_attitude or (isinstance(sensor, Position) and given.frame not in ("lvlh", "rtn")),
     }
     for name, fits in applies.items():
         if not fits and getattr(given, name) != getattr(SensorFormat(), name):
@@ -93,14 +172,24 @@ def _check(given: SensorFormat, sensor: Sensor, key: str) -> None:
 
 
 def sensor_columns(scenario: Scenario) -> list[SensorColumns]:
-    for name in scenario.log.sensors:
-        if name not in scenario.sensors:
-            raise unknown("sensor", f"log.sensors.{name}", scenario.sensors)
+    """For each sensor that gives readings, and for the position."""
+    sensors = {name: sensor for name, sensor in scenario.sensors.items() if sensor.packet}
+    sensors.setdefault(POSITION, Position())
     given = scenario.log.sensors
-    described = [SensorColumns(name, s, given.get(name, SensorFormat())) for name, s in scenario.sensors.items()]
-    owners = {column_key(scenario.log.time.column or "t"): "the time"}
+    for name in given.keys() - sensors.keys():
+        raise unknown("sensor", f"log.sensors.{name}", scenario.sensors)
+    alone = sum(sensor.gives_attitude for sensor in sensors.values()) == 1
+    described = [
+        SensorColumns(name, sensor, given.get(name, SensorFormat()), alone and sensor.gives_attitude)
+        for name, sensor in sensors.items()
+    ]
+    owners = {(column_key(name), several(None)): "the time" for name in several(scenario.log.time.column) or "t"}
     for columns in described:
-        for name in (next(iter(quantity.names)) for quantity in columns.values):
-            if (owner := owners.setdefault(column_key(name), columns.name)) != columns.name:
-                raise InputError(f"{columns.name} and {owner} would share the log column {name}")
+        for name in columns.values if columns.name in {*scenario.sensors, *given} else ():
+            place = column_key(name), several(columns.given.files)
+            if (owner := owners.setdefault(place, columns.name)) != columns.name:
+                raise InputError(
+                    f"{columns.name} and {owner} would share the log column {name}: "
+                    f"if each has files of its own, name them in {columns.key}.files"
+                )
     return described

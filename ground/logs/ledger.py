@@ -1,7 +1,6 @@
 """An account of all that reading a log skipped, reordered or doubted."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
@@ -23,6 +22,7 @@ COUNTS: Final = {
     "duplicates": ("reading", "skipped as an exact repeat"),
     "same_time": ("reading", "kept with the time of the one before but another value"),
     "without_reference": ("reading", "of no use without a reference vector"),
+    "bad_rows": ("row", "that could not be read skipped"),
     "dropouts": ("dropout", "of over ten usual intervals, across which one reading stands for the mean rate"),
 }
 _LINES_IN_FILE = 1 << 40
@@ -38,7 +38,7 @@ def files_of(rows: Array) -> Array:
 
 
 class Ledger:
-    def __init__(self, paths: Sequence[Path]) -> None:
+    def __init__(self, paths: Sequence[str]) -> None:
         self._paths = paths
         self._entries: dict[tuple[str, str], Array] = {}
         self.rows = 0

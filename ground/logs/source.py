@@ -37,7 +37,8 @@ class LogSource:
         for first, last in self._spans:
             for frames in frame_batches(first, last, self._batch):
                 after_ns, until_ns = (frames[0] - 1) * self._period_ns, frames[-1] * self._period_ns
-                yield Segment(frames, {name: c.between(after_ns, until_ns) for name, c in self._log.channels.items()})
+                channels = {name: channel.between(after_ns, until_ns) for name, channel in self._log.channels.items()}
+                yield Segment(frames, channels, faulted=self._log.faulted)
 
     def findings(self) -> dict[str, Any]:
         gaps = [(after[0] - before[1], before[1]) for before, after in itertools.pairwise(self._spans)]

@@ -1,19 +1,23 @@
 """Write readings as a sensor log that `estimate` accepts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from flightsw.devices import Sensor
 from ground.data.readings import Channel
 from ground.data.tables import csv_header, csv_rows, spread
+from ground.scenario.faults import Fault
 
 
 class LogWriter:
-    """The first piece fixes the columns: a sensor gets reference columns if its channel has references."""
+    """The first piece fixes the columns: a sensor gets reference columns if its channel has references.
 
-    def __init__(self, sensors: Mapping[str, Sensor]) -> None:
-        self._sensors = sensors
+    The faults that went into the readings are named by empty columns at the end.
+    """
+
+    def __init__(self, sensors: Mapping[str, Sensor], faults: Sequence[Fault] = ()) -> None:
+        self._sensors, self._marks = sensors, dict.fromkeys(fault.mark for fault in faults if fault.sensor)
         self._columns: list[str] = []
 
     def text(self, channels: Mapping[str, Channel]) -> bytes:
@@ -23,6 +27,7 @@ class LogWriter:
                 self._columns += sensor.columns(name)
                 if name in channels and channels[name].references is not None:
                     self._columns += sensor.reference_columns(name)
+            self._columns += self._marks
             header = csv_header(self._columns)
         if not any(channels.values()):
             return header

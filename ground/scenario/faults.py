@@ -1,7 +1,8 @@
 """The scenario's `[[faults]]`."""
 
+import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Final, Literal
 
 import numpy as np
@@ -44,6 +45,12 @@ class Fault:
             if isinstance(self.size, tuple):
                 raise ValueError(f"the size of a {self.kind} fault is one number of seconds")
             within(self, "size", 0 if self.kind == "delay" else -1e6, 1e6)
+
+    @property
+    def mark(self) -> str:
+        """The name of the empty column that stands for it in a log of what it did."""
+        described = repr([(key, value) for key, value in asdict(self).items() if value is not None])
+        return f"fault_{zlib.crc32(described.encode()):08x}"
 
     def covers(self, time_ns: Any) -> Any:
         stop_ns = np.inf if self.stop is None else self.stop * NANOSECONDS

@@ -71,6 +71,8 @@ class _FaultySource:
         for segment in self._source.segments():
             channels, plant = dict(segment.channels), segment.plant
             for spoil in self._faults:
+                if spoil.fault.mark in segment.faulted:
+                    continue
                 if (name := spoil.fault.sensor) in channels:
                     channels[name] = spoil(channels[name])
                 elif plant and spoil.fault.covers(segment.frames * self._period_ns).any():

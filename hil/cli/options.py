@@ -58,7 +58,28 @@ def scenario_argument(command: Command) -> Command:
     return with_scenario
 
 
-logs_argument = click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
+def logs_argument(required: bool = True) -> Callable[[Command], Command]:
+    """LOG... and --skip-bad-rows, under `scenario_argument`. The command gets `logs`."""
+
+    def decorate(command: Command) -> Command:
+        metavar = "LOG..." if required else "[LOG]..."
+
+        @click.argument("logs", metavar=metavar, nargs=-1, required=required, type=click.Path(path_type=Path))
+        @skip_option
+        @functools.wraps(command)
+        def with_logs(scenario: Any, skip_bad_rows: bool, **rest: Any) -> Any:
+            from ground.scenario import vary
+
+            if skip_bad_rows:
+                scenario = click.get_current_context().meta["scenario"] = vary(scenario, {"log.skip_bad_rows": True})
+            return command(scenario=scenario, **rest)
+
+        return with_logs
+
+    return decorate
+
+
+skip_option = click.option("--skip-bad-rows", is_flag=True, help="Skip and count rows of a log that cannot be read.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
 
 

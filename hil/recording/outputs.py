@@ -4,13 +4,14 @@ import contextlib
 import errno
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, Final
 
 import msgspec
 
 from ground.data.errors import InputError, RunError
+from ground.files.unpack import files_under
 from hil.recording.manifest import PARTIAL, Entry, Manifest
 
 SUMMARY_FORMAT: Final = 1
@@ -31,7 +32,9 @@ def digest_of(*inputs: object) -> str:
     """Identifies a piece of work by what goes into it. A Path counts by its content."""
     digest = hashlib.sha256()
     for item in inputs:
-        if isinstance(item, Path) and item.is_file():
+        if isinstance(item, Path) and item.is_dir():
+            item = [(str(path.relative_to(item)), digest_of(path)) for path in files_under(item)]
+        elif isinstance(item, Path) and item.is_file():
             with item.open("rb") as file:
                 item = hashlib.file_digest(file, "sha256").hexdigest()
         elif isinstance(item, Path):
@@ -53,10 +56,12 @@ class OutputFolder:
         work: str,
         overwrite: bool = False,
         files: Iterable[str] = RESULT_FILES,
-        inputs: Iterable[Path] = (),
+        inputs: Sequence[Path] = (),
         scenario: str = "",
     ) -> None:
         self.path, self._work, self._overwrite = path, work, overwrite
+        if any(given.is_dir() and given.resolve() == path.resolve() for given in inputs):
+            raise InputError(f"the results would go among the logs in {path}: choose another --out")
         self._names = [name + ending for name in (SUMMARY, SCENARIO, *files) for ending in ("", PARTIAL)]
         self._inputs, self._scenario = [given for given in inputs if given.is_file()], scenario.encode()
         self._manifest = Manifest(path)

@@ -21,7 +21,7 @@ class Recorder:
         self._columns = {"estimates.csv": EstimateReader(scenario.load).columns}
         if simulated:
             self._columns["truth.csv"] = [c for c in self._columns["estimates.csv"] if not c.startswith("sigma_")]
-        self._log = LogWriter(scenario.sensors)
+        self._log = LogWriter(scenario.sensors, scenario.faults)
         self._report = Report(scenario)
 
     def begin(self, opening: bytes, summary: dict[str, Any], resumed_from: bytes | None = None) -> None:

@@ -14,7 +14,7 @@ _RESIDUALS = "residuals.csv"
 
 @click.command("align")
 @scenario_argument
-@logs_argument
+@logs_argument()
 @click.option(
     "--method",
     type=click.Choice(["batch", "kalman", "two-stage"]),

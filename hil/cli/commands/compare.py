@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from hil.cli.options import Output, output_options, scenario_argument
+from hil.cli.options import Output, logs_argument, output_options, scenario_argument
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -14,7 +14,7 @@ _PLOT = "compare.png"
 
 @click.command("compare")
 @scenario_argument
-@click.argument("logs", metavar="[LOG]...", nargs=-1, type=click.Path(path_type=Path))
+@logs_argument(required=False)
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> None:
     """Fly each estimator on the same data: a table, and with --out a plot.
@@ -23,6 +23,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     """
     from ground.data.errors import InputError, RunError
     from ground.data.readings import Source
+    from ground.logs.period import fitted
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from ground.report.chart import to_png
@@ -33,7 +34,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
 
     if not logs and scenario.truth is None:
         raise InputError(f"the scenario {scenario.name} has no [truth] to simulate: name its logs after it")
-    log = read_logs(logs, scenario) if logs else None
+    scenario, log = fitted(scenario, read_logs(logs, scenario)) if logs else (scenario, None)
     folder = output.folder("compare", scenario.toml(), *scenario.plugins.files, *logs, files=(_PLOT,))
     progress = Progress("frames")
 

@@ -19,17 +19,19 @@ if TYPE_CHECKING:
 
 @click.command("estimate")
 @scenario_argument
-@logs_argument
+@logs_argument()
 @link_options(default="direct")
 @resume_option
 @checkpoint_option
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output, **route: Any) -> None:
     """Put recorded sensor logs through the flight computer."""
+    from ground.logs.period import fitted
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from hil.cli.flying import fly_and_show
     from hil.flying.runner import Route
 
-    source = LogSource(read_logs(logs, scenario), scenario)
+    scenario, log = fitted(scenario, read_logs(logs, scenario), bool(route["resume"]) or "://" in route["link"])
+    source = LogSource(log, scenario)
     fly_and_show(scenario, lambda _: source, Route(**route), output, logs)

@@ -13,7 +13,7 @@ _ROWS_AT_ONCE = 10_000
 
 @click.command("smooth")
 @scenario_argument
-@logs_argument
+@logs_argument()
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> None:
     """Fit the attitude to whole logs by minimum model error."""

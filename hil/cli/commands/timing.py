@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ground.data.errors import RunError
-from hil.cli.options import Output, output_options, scenario_argument
+from hil.cli.options import Output, logs_argument, output_options, scenario_argument
 
 if TYPE_CHECKING:
     from ground.data.readings import Source
@@ -18,7 +18,7 @@ _HISTOGRAM, _SCHEDULE = "histogram.svg", "schedule.svg"
 
 @click.command("timing")
 @scenario_argument
-@click.argument("logs", metavar="[LOG]...", nargs=-1, type=click.Path(path_type=Path))
+@logs_argument(required=False)
 @click.option("--repeats", type=click.IntRange(1, 100), default=5, metavar="N", help="Of each frame. Default: 5.")
 @click.option("--baseline", metavar="FILE", type=click.Path(path_type=Path), help="Exit 1 if slower than this result.")
 @click.option(
@@ -29,6 +29,7 @@ def command(
     scenario: "Scenario", logs: tuple[Path, ...], repeats: int, baseline: Path | None, tolerance: float, output: Output
 ) -> None:
     """Measure each task's time and the schedule's load, in a simulation or on logs."""
+    from ground.logs.period import fitted
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from ground.report.chart import to_svg
@@ -42,8 +43,10 @@ def command(
     if not math.isfinite(tolerance):
         raise click.UsageError(f"--tolerance must be a finite number, not {tolerance}")
     earlier = baseline and read_baseline(baseline, scenario.name)
-    output = dataclasses.replace(output, reads=(baseline, baseline / "summary.json") if baseline else ())
-    log = read_logs(logs, scenario) if logs else None
+    output = dataclasses.replace(
+        output, reads=(baseline / "summary.json" if baseline.is_dir() else baseline,) if baseline else ()
+    )
+    scenario, log = fitted(scenario, read_logs(logs, scenario)) if logs else (scenario, None)
     inputs = ("timing", scenario.toml(), *scenario.plugins.files, *logs)
     folder, progress = output.folder(*inputs, files=(_HISTOGRAM, _SCHEDULE)), Progress("frames")
 

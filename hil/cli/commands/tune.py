@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ground.data.errors import RunError
-from hil.cli.options import Output, json_option, scenario_argument
+from hil.cli.options import Output, json_option, logs_argument, scenario_argument
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -35,7 +35,7 @@ def _why_none(ratios: list[float]) -> str:
 
 @click.command("tune")
 @scenario_argument
-@click.argument("logs", metavar="[LOG]...", nargs=-1, type=click.Path(path_type=Path))
+@logs_argument(required=False)
 @json_option
 def command(scenario: "Scenario", logs: tuple[Path, ...], as_json: bool) -> None:
     """Find the predictive filter's weight from its residuals.
@@ -43,12 +43,13 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], as_json: bool) -> None
     It flies the logs, or else the simulation, at trial weights until the residuals are as large as
     the sensors' noise: the covariance constraint. It exits with 1 if no weight does that.
     """
+    from ground.logs.period import fitted
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
     from hil.flying.runner import make_world
     from hil.studies.tuning import tune
 
-    log = read_logs(logs, scenario) if logs else None
+    scenario, log = fitted(scenario, read_logs(logs, scenario)) if logs else (scenario, None)
     tuned = tune(scenario, make_world if log is None else lambda varied: LogSource(log, varied))
     Output(None, False, as_json).show(tuned, _describe)
     if tuned["weight"] is None:

@@ -37,7 +37,10 @@ def test_only_a_wrong_unit_brings_doubt_and_advice(data):
     ("text", "message"),
     [
         (None, "cannot read log.csv: No such file or directory"),
-        ("t,slit,star\n1,0,0\n2,one,0\n", "log.csv, line 3: 'one' in column slit is not a number"),
+        (
+            "t,slit,star\n1,0,0\n2,one,0\n",
+            "log.csv, line 3: 'one' in column slit is not a number (--skip-bad-rows skips and counts such rows)",
+        ),
     ],
 )
 def test_a_bad_log_gets_one_line_and_exit_2(tmp_path, text, message):

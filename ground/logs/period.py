@@ -1,0 +1,58 @@
+"""A frame period that suits a log."""
+
+import dataclasses
+
+import numpy as np
+
+from flightsw.core.bus import uplink_bytes
+from flightsw.core.task import NANOSECONDS
+from flightsw.protocol.packets import TICK
+from ground.data.errors import InputError
+from ground.data.readings import frame_of
+from ground.logs.reader import SensorLog
+from ground.scenario import Scenario, vary
+
+_SHORTEST = 1e-5
+# Of a frame's room, this much is left for the orbit, the Sun and commands, and for stamps that jitter.
+_SPARE = 0.25
+
+
+def _fullest(log: SensorLog, scenario: Scenario, period: float) -> float:
+    """The share of its room that the fullest frame would need."""
+    frames, sizes, quota = [], [], scenario.flight.readings_per_frame
+    for name, channel in log.channels.items():
+        port = scenario.load.vehicle.ports[name]
+        packet = port.reading if channel.references is None else port.paired
+        frames.append(frame_of(channel.time_ns, round(period * NANOSECONDS)))
+        sizes.append(np.full(len(channel), packet.size if packet else 0))
+    _, frame, counts = np.unique(np.concatenate(frames), return_inverse=True, return_counts=True)
+    most_bytes = np.bincount(frame, np.concatenate(sizes)).max()
+    return float(max(counts.max() / quota, most_bytes / (uplink_bytes(quota) - TICK.size)))
+
+
+def period_for(log: SensorLog, scenario: Scenario) -> float | None:
+    """The quickest sensor's interval, or as much less as it takes, if the scenario's frames would overflow."""
+    if _fullest(log, scenario, scenario.flight.period) <= 1:
+        return None
+    steps = (np.diff(np.unique(channel.time_ns)) for channel in log.channels.values())
+    usual = min((float(np.median(step)) / NANOSECONDS for step in steps if len(step)), default=np.inf)
+    period = max(float(f"{min(usual, scenario.flight.period / 2):.3g}"), _SHORTEST)
+    # Readings that share a time overflow any frame, and only go late.
+    least = _fullest(log, scenario, _SHORTEST)
+    while period >= 2 * _SHORTEST and _fullest(log, scenario, period) > max(1 - _SPARE, least):
+        period /= 2
+    return period if least < _fullest(log, scenario, scenario.flight.period) else None
+
+
+def fitted(scenario: Scenario, log: SensorLog, load_is_fixed: bool = False) -> tuple[Scenario, SensorLog]:
+    """Take the period from the log, if the scenario gives none and the default's frames would overflow."""
+    if "period" in scenario.origin.get("flight", {}) or not (period := period_for(log, scenario)):
+        return scenario, log
+    cause = f"the logs have more readings than fit in frames of {scenario.flight.period:g} s"
+    if load_is_fixed:
+        raise InputError(
+            f"{cause}, and with --resume or --connect the load is fixed: set flight.period = {period:g}, "
+            "here and where the flight computer or the checkpoint gets its scenario"
+        )
+    notes = [*log.findings.get("notes", ()), f"{cause}, so flight.period is {period:g} s, taken from the logs"]
+    return vary(scenario, {"flight.period": period}), dataclasses.replace(log, findings=log.findings | {"notes": notes})
