@@ -11,6 +11,7 @@ from flightsw.protocol.definition import (
     CRC_BYTES,
     FIRST_DOWNLINK_APID,
     HEADER_BYTES,
+    IDLE_APID,
     PRIMARY_BYTES,
     SECONDARY_HEADER_FLAG,
     SEQUENCE_MASK,
@@ -58,6 +59,18 @@ def packet_size(data: Array, at: int) -> int:
 
 
 @kernel
+def _is_unsegmented(data: Array, at: int) -> bool:
+    return read_u16(data, at + _SEQUENCE_AT) & UNSEGMENTED == UNSEGMENTED
+
+
+@kernel
+def is_idle(data: Array, at: int) -> bool:
+    """Whether a whole primary header is that of fill, which has no time, no CRC and no meaning."""
+    identity = read_u16(data, at) & ~(SECONDARY_HEADER_FLAG | TELECOMMAND_FLAG)
+    return identity == IDLE_APID and _is_unsegmented(data, at)
+
+
+@kernel
 def packet_time(data: Array, at: int) -> int:
     return read_i64(data, at + PRIMARY_BYTES)
 
@@ -88,6 +101,8 @@ def check_packet(data: Array, at: int, stop: int, sizes: Array) -> Reason:
         return Reason.TRUNCATED
     apid = packet_apid(data, at)
     if apid >= shape(sizes)[0] or sizes[apid] == 0 or read_u16(data, at) != _identity(apid):
+        return Reason.FOREIGN
+    if not _is_unsegmented(data, at):
         return Reason.FOREIGN
     size = packet_size(data, at)
     if size != sizes[apid] or size < HEADER_BYTES + CRC_BYTES:

@@ -19,6 +19,7 @@ SECONDARY_HEADER_FLAG: Final = 0x0800
 TELECOMMAND_FLAG: Final = 0x1000
 UNSEGMENTED: Final = 0xC000
 SEQUENCE_MASK: Final = 0x3FFF
+IDLE_APID: Final = 0x07FF
 
 # APIDs below this go up, the others come down.
 FIRST_DOWNLINK_APID: Final = 0x100

@@ -18,7 +18,7 @@ from flightsw.kernels.linalg import clamp, fill, sum_of_squares
 from flightsw.kernels.ring import ring_entry, ring_push
 from flightsw.kernels.status import OK
 from flightsw.protocol import packets
-from flightsw.protocol.codec import check_packet, packet_apid, packet_size, packet_time
+from flightsw.protocol.codec import check_packet, is_idle, packet_apid, packet_size, packet_time
 from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES, PRIMARY_BYTES
 from flightsw.records import Array, Record, record
@@ -58,7 +58,8 @@ def _list_packets(bus: Record, sizes: Array) -> int:
         apid = packet_apid(content, at)
         listed = inbox_length(bus)
         if reason != Reason.NONE:
-            _reject(bus, Event.PACKET_REJECTED, reason, apid)
+            if not (is_idle(content, at) and at + packet_size(content, at) <= stop):
+                _reject(bus, Event.PACKET_REJECTED, reason, apid)
         elif apid == _TICK:
             tick_at = at
         elif listed == shape(bus.inbox.entries)[0]:

@@ -107,7 +107,7 @@ class Framer:
             tick=np.zeros((), packets.TICK.layout),
             number=np.zeros((), record(value="f8")),
         )
-        self._state = self._states[0]
+        self._state, self.sequences = self._states[0], self._states["sequences"]
         self.devices = np.zeros(len(self._vehicle.ports), _DEVICE)
         for device, port in zip(self.devices, self._vehicle.ports.values(), strict=True):
             if port.reading:

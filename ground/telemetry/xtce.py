@@ -4,7 +4,7 @@ Every number is a parameter of its own, because some readers know neither arrays
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from xml.etree import ElementTree
@@ -16,11 +16,14 @@ from flightsw.protocol.definition import PRIMARY_BYTES, Field, Packet
 from flightsw.protocol.packets import NAME_BYTES, PROTOCOL_VERSION
 from ground.data.errors import InputError
 from ground.scenario import Scenario
-from ground.telemetry.packets import identity_word
 
 _NAMESPACE = "http://www.omg.org/spec/XTCE/20180204"
 _SCHEMA = "https://www.omg.org/spec/XTCE/20180204/SpaceSystem.xsd"
-_ROOT_CONTAINER = "CCSDSPacket"
+_ROOT_CONTAINER, _ROOT_COMMAND = "CCSDSPacket", "CCSDSCommand"
+_TIME_CODE = (
+    "The secondary header is one time code, TIME_NS, which is agency-defined in the terms of CCSDS 301.0-B and has "
+    "no preamble: a signed 64-bit count of nanoseconds since the epoch, with no leap seconds."
+)
 # A longer run of bytes is one binary value.
 _LONGEST_VECTOR = 4
 
@@ -39,7 +42,7 @@ class _Item:
 
 _APID = _Item("PKT_APID", "u", 11, "which packet this is")
 _SEQUENCE = _Item("SRC_SEQ_CTR", "u", 14, "counts the packets of this APID")
-_TIME = _Item("TIME_NS", "i", 64, "since the scenario's epoch", "ns")
+_TIME = _Item("TIME_NS", "i", 64, "the time code: since the scenario's epoch", "ns")
 _CRC = _Item("CRC", "u", 16, "CRC-16/CCITT-FALSE of all the bytes before it")
 # The primary header has the names that other missions' dictionaries use, and that some readers look for.
 _HEADER = (
@@ -136,22 +139,33 @@ def _add_commands(system: Element, packets: list[Packet], terminated: bool) -> N
     """A command stops short of the CRC, which a ground system's link appends. Its length field counts it."""
     section = _add(system, "CommandMetaData")
     types, commands = _add(section, "ArgumentTypeSet"), _add(section, "MetaCommandSet")
-    for packet in packets:
-        command = _add(commands, "MetaCommand", name=packet.name, shortDescription=packet.doc)
-        arguments, body = _add(command, "ArgumentList"), list(_items(packet))
-        for item in (*body, _TIME, _SEQUENCE):
-            name, default = f"{packet.name}_{item.name}_Argument", "" if item in body else 0
-            _add_type(types, "Argument", name, item, terminated)
-            details = {"argumentTypeRef": name, "shortDescription": item.doc, "initialValue": default}
+
+    def add_command(name: str, doc: str, items: Sequence[_Item], fixed: Mapping[str, int]) -> None:
+        """`fixed` has the values of the header; without them, this is the header."""
+        command = _add(commands, "MetaCommand", name=name, shortDescription=doc, abstract="" if fixed else "true")
+        if fixed:
+            assigned = _add(_add(command, "BaseMetaCommand", metaCommandRef=_ROOT_COMMAND), "ArgumentAssignmentList")
+            for argument, value in fixed.items():
+                _add(assigned, "ArgumentAssignment", argumentName=argument, argumentValue=value)
+        arguments = _add(command, "ArgumentList") if items else command
+        container = _add(command, "CommandContainer", name=f"{name}_command")
+        entries = _add(container, "EntryList")
+        for item in items:
+            kind, default = f"{name}_{item.name}_Argument", 0 if item in (_TIME, _SEQUENCE) else ""
+            _add_type(types, "Argument", kind, item, terminated)
+            details = {"argumentTypeRef": kind, "shortDescription": item.doc, "initialValue": default}
             _add(arguments, "Argument", name=item.name, **details)
-        entries = _add(_add(command, "CommandContainer", name=f"{packet.name}_command"), "EntryList")
-        _add(entries, "FixedValueEntry", name="identity", binaryValue=f"{identity_word(packet):04X}", sizeInBits=16)
-        _add(entries, "FixedValueEntry", name="SEQ_FLGS", binaryValue="03", sizeInBits=2)
-        _add(entries, "ArgumentRefEntry", argumentRef=_SEQUENCE.name)
-        length = packet.size - PRIMARY_BYTES - 1
-        _add(entries, "FixedValueEntry", name="PKT_LEN", binaryValue=f"{length:04X}", sizeInBits=16)
-        for item in (_TIME, *body):
             _add(entries, "ArgumentRefEntry", argumentRef=item.name)
+        if fixed:
+            _add(container, "BaseContainer", containerRef=f"{_ROOT_COMMAND}_command")
+
+    # The header is arguments that each command assigns, because OpenC3 COSMOS leaves out a FixedValueEntry.
+    add_command(_ROOT_COMMAND, "The primary header and the time.", _HEADER, {})
+    for packet in packets:
+        header = {"VERSION": 0, "TYPE": 1, "SEC_HDR_FLG": 1, "PKT_APID": packet.apid, "SEQ_FLGS": 3}
+        add_command(
+            packet.name, packet.doc, list(_items(packet)), header | {"PKT_LEN": packet.size - PRIMARY_BYTES - 1}
+        )
 
 
 def _check_distinct(names: list[str]) -> None:
@@ -168,14 +182,14 @@ def _description(scenario: Scenario) -> str:
 
     return (
         f"Protocol version {PROTOCOL_VERSION}. Epoch {scenario.epoch.isoformat()}. Period {scenario.flight.period} s. "
-        f"Sensors: {numbered(scenario.sensors)}. Tasks: {numbered(scenario.load.tasks)}."
+        f"Sensors: {numbered(scenario.sensors)}. Tasks: {numbered(scenario.load.tasks)}. {_TIME_CODE}"
     )
 
 
 def xtce(scenario: Scenario) -> str:
     """Every packet is a telemetry container, so that a recording can be read whole. Uplinks are also commands."""
     packets = list(scenario.load.packets.values())
-    _check_distinct([_ROOT_CONTAINER, *(packet.name for packet in packets)])
+    _check_distinct([_ROOT_CONTAINER, _ROOT_COMMAND, *(packet.name for packet in packets)])
     system = Element("xtce:SpaceSystem", name="flightsw", shortDescription=f"The packets of {scenario.name}")
     system.attrib |= {
         "xmlns:xtce": _NAMESPACE,

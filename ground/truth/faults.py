@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flightsw.devices import Sensor
-from flightsw.records import Array
+from flightsw.records import Array, filled
 from ground.data.readings import NO_READING, Channel, Segment, Source
 from ground.data.tables import to_nanoseconds
 from ground.scenario.faults import SENSOR_FAULTS, Fault, seeded
@@ -18,12 +18,21 @@ class _SensorFault:
     def __init__(self, fault: Fault, random: np.random.Generator, sensor: Sensor) -> None:
         self.fault, self._sensor = fault, sensor
         self._chance, self._noise = random.spawn(2)
-        self._held: Array | None = None
+        self.state = filled(covered=0, hit=0, held=np.zeros(sensor.value_count))
+        """How many readings it has covered and hit, and what a stuck sensor reads: a checkpoint keeps these."""
+        self._covered = 0
 
     def __call__(self, channel: Channel) -> Channel:
-        fault = self.fault
+        fault, state = self.fault, self.state[0]
+        if self._covered < state.covered:  # A checkpoint has been restored.
+            self._chance.random(state.covered)
+            self._noise.standard_normal(state.hit * self._sensor.error_count)
         hit = np.array(fault.covers(channel.sent_ns))
+        self._covered = state.covered = state.covered + hit.sum()
         hit[hit] = self._chance.random(hit.sum()) < fault.rate
+        if not state.hit and hit.any():
+            state.held = channel.values[hit][0]
+        state.hit += hit.sum()
         if not hit.any():
             return channel
         if fault.kind == "dropout":
@@ -45,8 +54,7 @@ class _SensorFault:
     def _spoil(self, values: Array) -> Any:
         kind = self.fault.kind
         if kind == "stuck":
-            self._held = values[0] if self._held is None else self._held
-            return self._held
+            return self.state["held"]
         if kind in ("zero", "nan"):
             return 0.0 if kind == "zero" else np.nan
         shape = (len(values), self._sensor.error_count)
@@ -78,6 +86,9 @@ class _FaultySource:
                 elif plant and spoil.fault.covers(segment.frames * self._period_ns).any():
                     in_place = functools.partial(spoil.in_place, self._names.index(name))
                     plant = dataclasses.replace(plant, faults=(*plant.faults, in_place))
+            if plant:
+                kept = {f"faults[{i}]": spoil.state for i, spoil in enumerate(self._faults)}
+                plant = dataclasses.replace(plant, state={**plant.state, **kept})
             yield dataclasses.replace(segment, channels=channels, plant=plant)
 
 

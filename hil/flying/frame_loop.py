@@ -6,7 +6,7 @@ link, or whose plant is in Python, goes through the same compiled pieces from Py
 
 import functools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numba
@@ -16,19 +16,20 @@ from flightsw.core.load import Load
 from flightsw.jit import entry
 from flightsw.jit.decorators import Compiled
 from flightsw.records import Array, record
-from ground.data.errors import RunError
+from ground.data.errors import InputError, RunError
 from ground.data.readings import NO_READING, Plant, Segment
 from ground.data.tables import select
 from ground.telemetry.framer import Framer, build_frame, read_commands
 from ground.telemetry.packets import read_only_bytes
 from hil.link.interface import Exchange, Link
 from hil.link.messages import LARGEST_MESSAGE
+from hil.recording.checkpoint import leaves
 
 _FULL = 1 << 21
-_PLANT_FAILED = -1
+_PLANT_ASTRAY = -1
 _PROGRESS = record(first="i8", frame="i8", traffic_bytes="i8", built="i8", stray="i8")
-"""`frame` is the next to run. If it is `built`, that many bytes of it follow the traffic. `stray` is the
-position of a device that was commanded and is no actuator, or -1.
+"""`frame` is the next to run. If it is `built`, that many bytes of it follow the traffic; _PLANT_ASTRAY says that
+the plant has not finished its step. `stray` is the position of a device that was commanded and is no actuator, or -1.
 """
 
 
@@ -55,7 +56,7 @@ def _loop_for(step: Callable[..., bool], exchange: Exchange) -> Callable[..., No
         while progress.frame < stop and progress.traffic_bytes < _FULL and progress.stray < 0:
             row, at = progress.frame - progress.first, progress.traffic_bytes
             if not step(plant, row, commands, values[row], stamps[row]):
-                progress.built = _PLANT_FAILED
+                progress.built = _PLANT_ASTRAY
                 return
             size = progress.built = build_frame(framer, progress.frame, values[row], stamps[row], traffic, at)
             replied = exchange(link, traffic, at, size, progress.frame)
@@ -78,12 +79,13 @@ class FrameLoop:
         self._progress.stray = -1
         self._traffic = np.empty(_FULL + 2 * LARGEST_MESSAGE, np.uint8)
         self._commands = np.zeros((len(self.framer.devices), self.framer.width))
-        self._delivered_at = time.monotonic()
+        self._delivered_at, self._plant = time.monotonic(), _NO_PLANT
 
     def begin(self, segment: Segment) -> None:
         """Make ready to run this segment's frames."""
         self._segment, self._plant = segment, segment.plant or _NO_PLANT
         self._progress.first = self._progress.frame = self._shown = int(segment.frames[0])
+        self._progress.built = 0
         self.framer.report_in(int(segment.frames[-1]))
         shape = len(segment.frames), len(self._commands) if segment.plant else 0
         self._values, self._stamps = np.zeros((*shape, self.framer.width)), np.full(shape, NO_READING)
@@ -123,7 +125,8 @@ class FrameLoop:
         try:
             while progress.frame < stop:
                 before = progress.frame
-                link.run_compiled(burst)
+                if not progress.built:
+                    link.run_compiled(burst)
                 if progress.built or progress.frame == before:
                     self._run_one(link)
                 if progress.stray >= 0:
@@ -142,10 +145,12 @@ class FrameLoop:
         progress = self._progress
         row, at = progress.frame - progress.first, progress.traffic_bytes
         readings = self._values[row], self._stamps[row]
-        if not progress.built and (plant is _NO_PLANT or plant.step(plant.memory, row, self._commands, *readings)):
-            for fault in plant.faults:
-                fault(*readings)
-            progress.built = build_frame(self.framer.memory, progress.frame, *readings, self._traffic, at)
+        if not progress.built:
+            progress.built = _PLANT_ASTRAY
+            if plant is _NO_PLANT or plant.step(plant.memory, row, self._commands, *readings):
+                for fault in plant.faults:
+                    fault(*readings)
+                progress.built = build_frame(self.framer.memory, progress.frame, *readings, self._traffic, at)
         if progress.built <= 0:
             raise RunError(plant.failure(int(progress.frame)))
         return self._traffic[at : at + progress.built].tobytes()
@@ -170,7 +175,9 @@ class FrameLoop:
                 self._flush()
 
     def _flush(self) -> None:
-        traffic, self._progress.traffic_bytes = self._traffic[: self._progress.traffic_bytes].tobytes(), 0
+        at, built = int(self._progress.traffic_bytes), max(int(self._progress.built), 0)
+        traffic, self._progress.traffic_bytes = self._traffic[:at].tobytes(), 0
+        self._traffic[:built] = self._traffic[at : at + built]
         if traffic:
             self._deliver(traffic)
         self._delivered_at = time.monotonic()
@@ -181,3 +188,29 @@ class FrameLoop:
         self._shown = int(self._progress.frame)
         channels = self.framer.channels(self._values[rows], self._stamps[rows])
         return Segment(self._segment.frames[rows], channels, select(self._segment.truth, rows))
+
+    def _carried(self) -> dict[str, Array]:
+        parts = {"commands": self._commands, "sequences": self.framer.sequences}
+        parts |= {f"plant/{name}": values for name, values in self._plant.state.items()}
+        return dict(leaf for name, values in parts.items() for leaf in leaves(name, values))
+
+    def saved(self) -> dict[str, Array]:
+        """All that a closed loop needs to carry on, with any frame that its plant has made and nobody has answered."""
+        if self._plant is _NO_PLANT or self._progress.built == _PLANT_ASTRAY:
+            return {}
+        return self._carried() | {"unanswered": self._traffic[: self._progress.built]}
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        if "unanswered" not in saved:
+            raise InputError(
+                "this checkpoint has no plant, so it resumes only in replay or estimate: "
+                "to resume a closed loop, save one with `run --checkpoint`"
+            )
+        for name, values in self._carried().items():
+            if name in saved and (saved[name].shape, saved[name].dtype) == (values.shape, values.dtype):
+                values[...] = saved[name]
+            elif not name.startswith("plant/faults"):
+                raise InputError(f"the checkpoint's {name} does not fit this scenario's [truth]")
+        unanswered = saved["unanswered"].ravel()[:LARGEST_MESSAGE]
+        self._traffic[: len(unanswered)], self._progress.built = unanswered, len(unanswered)
+        self._shown += len(unanswered) > 0

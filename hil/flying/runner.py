@@ -4,11 +4,12 @@ import contextlib
 import functools
 import importlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from flightsw.core.boot import boot_image
+from flightsw.records import Array
 from ground.analysis.scoring import Score
 from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import Observer
@@ -43,12 +44,12 @@ def make_world(scenario: Scenario) -> Source:
     return world
 
 
-def _save(path: Path, scenario: Scenario, replayer: Replayer) -> None:
+def _save(path: Path, scenario: Scenario, replayer: Replayer, ground: Mapping[str, Array]) -> None:
     if replayer.difference:
         raise RunError(
             f"no checkpoint: the flight computer does not give this host's results ({replayer.difference['what']})"
         )
-    write_checkpoint(path, scenario, replayer.computer.arena)
+    write_checkpoint(path, scenario, replayer.computer.arena, ground)
 
 
 def fly(
@@ -72,16 +73,14 @@ def fly(
         segments = source.segments()
         # The first segment may take a compilation, and a server that waits for it would time out.
         first = list(itertools.islice(segments, 1))
-        if route.resume and any(segment.plant for segment in first):
-            raise InputError(
-                "a checkpoint does not hold the plant, so a closed loop resumes only in replay or estimate"
-            )
         replayer = Replayer(load, start.arena) if route.checkpoint else None
         watching = [o for o in (score, world, recorder, replayer, *observers) if isinstance(o, Observer)]
-        session = Session(scenario, watching, start.frame)
+        session = Session(scenario, watching, start)
+        session.check_resumable(first)
         link = open_link(functools.partial(session.loop.compile, first))
         if recorder:
-            recorder.begin(link.opening, summary, checkpoint_bytes(scenario, start.arena) if route.resume else None)
+            resumed_from = checkpoint_bytes(scenario, start.arena, start.ground) if route.resume else None
+            recorder.begin(link.opening, summary, resumed_from)
         summary["status"] = "complete"
         try:
             session.fly(link, itertools.chain(first, segments))
@@ -97,7 +96,7 @@ def fly(
             if recorder:
                 recorder.end(summary)
             if replayer and route.checkpoint:
-                _save(route.checkpoint, scenario, replayer)
+                _save(route.checkpoint, scenario, replayer, session.loop.saved())
     if summary["status"] != "complete":
         raise RunFailed(summary)
     return summary

@@ -19,15 +19,16 @@ from ground.telemetry.uplinks import is_needed, uplinks_for
 from hil.flying.frame_loop import FrameLoop
 from hil.flying.interrupts import uninterrupted
 from hil.link.interface import Link
+from hil.recording.checkpoint import Checkpoint
 
 # A queue that is still not empty after this many idle frames has lost the task that empties it.
 _MOST_IDLE_FRAMES = 20_000
 
 
 class Session:
-    """Frames up to `resumed_after` are made but not sent: the flight computer has run them before."""
+    """Frames up to that of `start` are made but not sent: the flight computer has run them before."""
 
-    def __init__(self, scenario: Scenario, observers: Sequence[Observer], resumed_after: int = -1) -> None:
+    def __init__(self, scenario: Scenario, observers: Sequence[Observer], start: Checkpoint) -> None:
         self._scenario = scenario
         self.loop = FrameLoop(scenario.load, self._deliver)
         self._framer = self.loop.framer
@@ -37,13 +38,20 @@ class Session:
         self._latest = empty_table()
         self._next_frame = 0
         self._onboard = 0
-        self._resumed_after, self._resumed_ns = resumed_after, resumed_after * scenario.flight.period_ns
+        self._resumed_after, self._resumed_ns = start.frame, start.frame * scenario.flight.period_ns
+        self._saved = start.ground
         self._skipped = 0
         self._unseen: list[Segment] = []
         self._closed = False
         # Compile now, and not while a flight computer waits.
         self._reader.compile()
         split_packets(b"", {})
+
+    def check_resumable(self, segments: Iterable[Segment]) -> None:
+        for segment in segments:
+            if segment.plant and self._resumed_after >= 0:
+                self.loop.begin(segment)
+                self.loop.restore(self._saved)
 
     def findings(self) -> list[dict[str, Any]]:
         """Entries for the summary, from the session and from the ground's services."""
@@ -65,7 +73,9 @@ class Session:
             if segment.frames[0] > self._next_frame:
                 self._drain(link, int(segment.frames[0]))
             self._fly_segment(link, segment)
-        if not self._closed:
+        if self._closed:
+            self.loop.await_replies(link)
+        else:
             self._drain(link, self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
 
     def _drain(self, link: Link, before_frame: int) -> None:
@@ -95,6 +105,8 @@ class Session:
         self.loop.begin(segment)
         if self._resumed_after >= 0:
             self.loop.skip(min(self._resumed_after + 1, stop))
+            if self._closed and segment.frames[0] <= self._resumed_after + 1:
+                self.loop.restore(self._saved)
             later = {name: channel[channel.sent_ns > self._resumed_ns] for name, channel in segment.channels.items()}
             self._skipped += sum(len(segment.channels[name]) - len(later[name]) for name in later)
             segment = dataclasses.replace(segment, channels=later)

@@ -64,7 +64,7 @@ def _serve(buses: Array, wiring: Array, probes: Array, tallies: Array, sizes: Ar
         socket_write(raw, tally.reply[: tally.reply_bytes])
         raw.held = 0
         add_duration(tally.frame_time, probe.total_ns, frame)
-        if probe.stamp[0] * 1_000_000_000 + probe.stamp[1] > leave_ns:
+        if probe.stamp[0] * 1_000_000_000 + probe.stamp[1] > leave_ns or raw.unsent_bytes > 0:
             return
 
 

@@ -7,13 +7,14 @@ import numpy as np
 from flightsw.core.load import Load
 from flightsw.jit import entry
 from flightsw.protocol import packets
-from flightsw.protocol.codec import check_packet, packet_apid, packet_size, read_i64, read_u16
+from flightsw.protocol.codec import check_packet, is_idle, packet_apid, packet_size, read_i64, read_u16
 from flightsw.protocol.codes import Reason
-from flightsw.protocol.definition import HEADER_BYTES
+from flightsw.protocol.definition import HEADER_BYTES, PRIMARY_BYTES
 from flightsw.records import Array
 
 INCOMPLETE: Final = -1
 DAMAGED: Final = -2
+IDLE: Final = -3
 LARGEST_MESSAGE: Final = 65_507
 
 _CLOSING = tuple(packet.apid for packet in packets.COMMON if packet.closes)
@@ -39,6 +40,20 @@ def scan_message(data: Array, start: int, stop: int, sizes: Array) -> tuple[int,
     return DAMAGED, at, 0
 
 
+@entry
+def _inspect(data: Array, at: int, sizes: Array) -> tuple[int, int]:
+    """What the packet at `at` is: IDLE, INCOMPLETE, DAMAGED, or its APID if its header is sound; and its end."""
+    if at + PRIMARY_BYTES > len(data):
+        return INCOMPLETE, at
+    end = at + packet_size(data, at)
+    if is_idle(data, at):
+        return (IDLE if end <= len(data) else INCOMPLETE), end
+    reason = check_packet(data, at, len(data), sizes)
+    if reason == Reason.NONE or reason == Reason.BAD_CRC:
+        return packet_apid(data, at), end
+    return (INCOMPLETE if reason == Reason.TRUNCATED else DAMAGED), end
+
+
 class Scanner:
     """Checks messages that travel up, down or (with `uplink` None) either way."""
 
@@ -46,7 +61,19 @@ class Scanner:
         self.sizes = load.packet_sizes.copy()
         if uplink is not None:
             self.sizes[[apid for apid, packet in load.packets.items() if packet.uplink != uplink]] = 0
-        self.scan(b"")  # Compile now, not while a peer waits.
+        # Compile now, not while a peer waits.
+        self.scan(b"")
+        self.inspect(b"", 0)
+
+    def inspect(self, content: bytes, at: int) -> tuple[int, int]:
+        return _inspect(np.frombuffer(content, np.uint8), at, self.sizes)
+
+    def without_idle(self, datagram: bytes) -> bytes:
+        kept, at = [], 0
+        while (found := self.inspect(datagram, at))[0] not in (INCOMPLETE, DAMAGED):
+            kept.append(b"" if found[0] == IDLE else datagram[at : found[1]])
+            at = found[1]
+        return b"".join([*kept, datagram[at:]])
 
     def scan(self, content: bytes, start: int = 0) -> tuple[int, int, int]:
         return scan_message(np.frombuffer(content, np.uint8), start, len(content), self.sizes)
@@ -58,33 +85,51 @@ class Scanner:
 
 
 class Deframer:
-    """Cuts a byte stream into messages, each of which follows `marker`, and finds its feet after noise."""
+    """Cuts a byte stream into messages, each of which follows `marker`. It drops idle packets, and noise."""
 
     def __init__(self, scanner: Scanner, marker: bytes = b"") -> None:
         self._scanner, self._marker = scanner, marker
         self._held = b""
+        # In noise, what looks like an idle packet may not be one, and its length could swallow many messages.
+        self._in_noise = False
+        # Without a marker, the rest of a damaged message could pass for a whole one.
+        self._in_damaged_message = False
 
     @property
     def empty(self) -> bool:
-        return not self._held
+        return not (self._held or self._in_damaged_message)
 
     def feed(self, content: bytes) -> None:
         self._held += content
 
     def next_message(self) -> bytes | None:
         """The next message; None if more bytes are needed; b"" if damaged bytes were all that there was."""
-        held, at, damaged = self._held, 0, False
-        while at < len(held) and (found := held.find(self._marker, at)) >= 0:
-            start = found + len(self._marker)
+        held, marker, at, damaged = self._held, self._marker, 0, False
+        while at < len(held) and (found := held.find(marker, at)) >= 0:
+            at, start = found, found + len(marker)
             apid, end, _ = self._scanner.scan(held, start)
-            if apid >= 0:
-                self._held = held[end:]
+            if apid >= 0 and not self._in_damaged_message:
+                self._held, self._in_noise = held[end:], False
                 return held[start:end]
             if apid == INCOMPLETE:
-                at = found
                 break
-            at, damaged = found + 1, True
+            if apid >= 0:
+                at, damaged, self._in_damaged_message = end, True, False
+                continue
+            # `end` is where the packet that stopped the scan starts.
+            stopper, after = self._scanner.inspect(held, end)
+            if stopper in (IDLE, INCOMPLETE) and (marker or end > start or not self._in_noise):
+                if stopper == INCOMPLETE:
+                    break
+                held = held[:end] + held[after:]
+            elif marker:
+                # A marker straight after another had only idle packets after it.
+                at, damaged = found + 1, damaged or not held.startswith(marker, start)
+            else:
+                at, damaged, self._in_noise = after if stopper >= 0 else end + 1, True, stopper < 0
+                if stopper >= 0 or end > start:
+                    self._in_damaged_message = stopper not in _CLOSING
         else:
-            at = max(at, len(held) - max(len(self._marker) - 1, 0))
+            at = max(at, len(held) - max(len(marker) - 1, 0))
         self._held = held[at:]
         return b"" if damaged else None

@@ -13,6 +13,7 @@ from typing import Any, Final
 import numpy as np
 from numba.core import types
 
+from flightsw.core.computer import copy_bytes
 from flightsw.jit import INTERPRETED, entry
 from flightsw.records import Array, Record, record
 from hil.link.durations import libc_address
@@ -50,6 +51,8 @@ RAW_SOCKET = record(
     until=("i8", 2),
     held="i8",
     content=("u1", LARGEST_MESSAGE),
+    unsent_bytes="i8",
+    unsent=("u1", LARGEST_MESSAGE),
 )
 """`content[:held]` are bytes that the loop read and did not deal with."""
 
@@ -72,12 +75,16 @@ def from_peer(raw: Record) -> bool:
 
 @entry
 def socket_write(raw: Record, data: Array) -> bool:
-    """Never waits: what the socket cannot take is lost, like any other message, and asked for again."""
+    """Never waits. A message is lost, like any other, if the socket takes none of it; else the rest is `unsent`."""
+    if raw.unsent_bytes > 0:
+        return False
     peer = raw.peer.ctypes.data if raw.addressed else np.uintp(0)
     flags = _DONT_WAIT | _NO_SIGNAL
-    return bool(
-        _sendto(raw.descriptor, data.ctypes.data, len(data), flags, peer, _ADDRESS_BYTES * raw.addressed) == len(data)
-    )
+    sent = _sendto(raw.descriptor, data.ctypes.data, len(data), flags, peer, _ADDRESS_BYTES * raw.addressed)
+    if 0 < sent < len(data):
+        raw.unsent_bytes = len(data) - sent
+        copy_bytes(raw.unsent, 0, data, sent, raw.unsent_bytes)
+    return bool(sent == len(data))
 
 
 @entry
@@ -96,7 +103,7 @@ class RawSocket:
     @contextlib.contextmanager
     def for_compiled_loop(self, peer: tuple[str, int] | None = None) -> Iterator[Array]:
         """`peer` is for a datagram socket that is not connected."""
-        self.memory["held"] = self.memory["unanswered"] = 0
+        self.memory["held"] = self.memory["unanswered"] = self.memory["unsent_bytes"] = 0
         self.memory["addressed"] = peer is not None
         if peer is not None:
             packed = _ADDRESS.pack(socket.AF_INET, peer[1].to_bytes(2, "big"), socket.inet_aton(peer[0]))
@@ -113,6 +120,10 @@ class RawSocket:
     def leftover(self) -> bytes:
         raw = self.memory[0]
         return bytes(raw.content[: raw.held])
+
+    def unsent(self) -> bytes:
+        raw = self.memory[0]
+        return bytes(raw.unsent[: raw.unsent_bytes])
 
     def sender(self) -> Any:
         _, number, host = _ADDRESS.unpack(self.memory["sender"].tobytes())

@@ -8,6 +8,7 @@ from typing import Any
 from flightsw.protocol.definition import CRC_BYTES
 from flightsw.protocol.packets import DONE, RECALL, TICK
 from ground.telemetry.packets import encode
+from hil.link.deliveries import Deliveries
 from hil.link.durations import named_quantiles
 from hil.link.ground_end import SocketLink
 from hil.link.interface import Burst
@@ -18,6 +19,7 @@ _LEAD = 0.5
 _RECALL_INTERVAL = 0.02
 _MOST_RECALLED = 64
 _LEADS_TO_WAIT = 4
+_FRAMES_OF_GRACE = 2
 _REPORT_AT = -1 - CRC_BYTES
 
 
@@ -30,17 +32,35 @@ class RealTimeLink(SocketLink):
         self._lead = min(max(math.ceil(_LEAD / self._period), 2), QUEUE // 2)
         self._parts: dict[tuple[int, int], bytes] = {}
         self._next: int | None = None
-        self._newest = self._awaited = -1
+        self._newest = self._awaited = self._first_missing = -1
         self._last_delivery, self._last_sent, self._last_reported = b"", -1, -1
         self._heard = self._recalled = time.monotonic()
+        self._deliveries = Deliveries(self._load)
+        self._unconfirmed, self._resend_after = b"", 0
+        self._commanded = -1  # The last frame that consumed commands.
 
     def _deliver(self, number: int, frame: bytes) -> None:
         if self._next is None:
             self._next, self._newest, self._heard = number, number - 1, time.monotonic()
+        commands, frame = self._deliveries.split(frame)
+        if commands:
+            # One lot at a time, or commands sent again could be carried out after later ones.
+            self._confirm_commands()
+            self._unconfirmed = commands
+            self._send_commands(number)
         self._connection.send(frame)
         self._last_delivery, self._last_sent = frame, number
         # A late delivery goes into whichever frame runs next.
         self._awaited = number if number > self._newest else self._newest + 2
+
+    def _send_commands(self, behind: int) -> None:
+        """They queue behind the deliveries up to this frame's, and are lost if the frames after it are without them."""
+        self._connection.send(self._unconfirmed)
+        self._resend_after = max(behind, self._newest) + _FRAMES_OF_GRACE
+
+    def _confirm_commands(self) -> None:
+        while self._unconfirmed:
+            self._listen()
 
     def _listen(self, timeout: float = _RECALL_INTERVAL) -> bool:
         """Take in one message, if one comes, and ask again for any that went missing."""
@@ -52,13 +72,20 @@ class RealTimeLink(SocketLink):
             self._heard, self._newest = now, max(self._newest, number)
             if number >= self._next:
                 self._parts[kind, number] = message or b""
+        if self._unconfirmed and kind == TICK.apid and self._unconfirmed[: -TICK.size] in (message or b""):
+            self._unconfirmed, self._commanded = b"", number
+        while self._first_missing < self._next or self._has(self._first_missing):
+            self._first_missing = max(self._first_missing + 1, self._next)
+        if self._unconfirmed and self._first_missing > self._resend_after:
+            self._send_commands(self._last_sent)
+            self._resent += 1
         if now > self._heard + self._timeout + 2 * self._period:
             raise TimeoutError(f"no answer in {self._timeout:.3g} s")
         if self._newest - self._next >= HISTORY:
             raise TimeoutError("it has run too far ahead for the ground to record; lower --speed")
         if now > self._recalled + _RECALL_INTERVAL:
             self._recalled = now
-            self._recall(self._next, silent=now > self._heard + 2 * self._period + _LEAD)
+            self._recall(self._first_missing, silent=now > self._heard + 2 * self._period + _LEAD)
         return message is not None
 
     def _recall(self, first: int, silent: bool) -> None:
@@ -94,6 +121,10 @@ class RealTimeLink(SocketLink):
 
     def outstanding(self) -> Iterator[bytes]:
         with self._naming_failure():
+            self._confirm_commands()
+            while self._next is not None and self._next <= self._commanded:
+                self._listen(0.0 if self._has(self._next) else _RECALL_INTERVAL)
+                yield from self._collect(self._commanded)
             if self._next is None or self._next > self._awaited:
                 return
             # Only with the backlog read is it known how far the flight computer has got.
@@ -117,6 +148,7 @@ class RealTimeLink(SocketLink):
     def exchange(self, number: int, frame: bytes) -> tuple[bytes, bytes]:
         with self._naming_failure():
             self._deliver(number, frame)
+            self._awaited = number
             while not self._has(number):
                 self._listen()
             return self._pop()

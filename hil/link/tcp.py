@@ -1,7 +1,7 @@
 """TCP: packets back to back, with nothing between them."""
 
+import contextlib
 import dataclasses
-import select
 import socket
 import time
 from typing import Any
@@ -9,26 +9,29 @@ from typing import Any
 from hil.link.address import Address
 from hil.link.messages import LARGEST_MESSAGE, Deframer, Scanner
 from hil.link.raw_socket import RawSocket
+from hil.link.readiness import wait_ready
 from hil.link.transport import Loop
 
 _MOST_CALLERS = 8
 
 
 class Stream:
-    """One connected socket."""
+    """One connected socket. `unsent` is the rest of a message that it took in part, which must go before any other."""
 
     def __init__(self, connected: socket.socket, scanner: Scanner) -> None:
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = connected
         self.deframer = Deframer(scanner)
         self._raw = RawSocket(connected)
+        self.unsent = b""
 
     def run_compiled(self, loop: Loop) -> bool:
-        if not (self._raw.usable and self.deframer.empty):
+        if self.unsent or not (self._raw.usable and self.deframer.empty):
             return False
         with self._raw.for_compiled_loop() as raw:
             loop(raw)
         self.deframer.feed(self._raw.leftover())
+        self.unsent = self._raw.unsent()
         return True
 
     def fileno(self) -> int:
@@ -40,6 +43,14 @@ class Stream:
             raise ConnectionResetError("it closed the connection")
         self.deframer.feed(content)
 
+    def write(self, message: bytes = b"") -> None:
+        """Never waits. While the last message is stuck, this one is lost whole."""
+        with contextlib.suppress(OSError):
+            if self.unsent:
+                self.unsent = self.unsent[self.socket.send(self.unsent) :]
+            if message and not self.unsent:
+                self.unsent = message[self.socket.send(message) :]
+
     def close(self) -> None:
         self.socket.close()
 
@@ -49,12 +60,13 @@ class Connection(Stream):
         super().__init__(socket.create_connection(address.resolve()[1][:2], timeout), scanner)
 
     def send(self, message: bytes) -> None:
-        self.socket.sendall(message)
+        unsent, self.unsent = self.unsent, b""
+        self.socket.sendall(unsent + message)
 
     def receive(self, timeout: float) -> bytes | None:
         deadline = time.monotonic() + timeout
         while (message := self.deframer.next_message()) is None:
-            if not select.select([self.socket], [], [], max(deadline - time.monotonic(), 0))[0]:
+            if not wait_ready([self.socket], [], max(deadline - time.monotonic(), 0))[0]:
                 break
             self.read()
         return message
@@ -97,8 +109,11 @@ class Listener:
     def receive(self, timeout: float) -> tuple[Stream, bytes | None] | None:
         if buffered := self._buffered():
             return buffered
-        watched: list[Stream | socket.socket] = [*self._callers, self.socket]
-        for ready in select.select(watched, [], [], timeout)[0]:
+        stuck = [caller for caller in self._callers if caller.unsent]
+        readable, writable = wait_ready([*self._callers, self.socket], stuck, timeout)
+        for ready in writable:
+            ready.write()
+        for ready in readable:
             if not isinstance(ready, Stream):
                 self._accept()
                 continue
@@ -112,10 +127,7 @@ class Listener:
         return self._buffered()
 
     def send(self, sender: Any, message: bytes) -> None:
-        try:
-            sender.socket.sendall(message)
-        except OSError:
-            return
+        sender.write(message)
 
     def run_compiled(self, loop: Loop, peer: Any) -> bool:
         return bool(peer.run_compiled(loop))

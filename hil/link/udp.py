@@ -2,26 +2,31 @@
 
 import contextlib
 import dataclasses
-import select
 import socket
 from typing import Any
 
 from hil.link import transport
 from hil.link.address import Address
-from hil.link.messages import LARGEST_MESSAGE, Scanner
+from hil.link.messages import DAMAGED, LARGEST_MESSAGE, Scanner
 from hil.link.raw_socket import RawSocket
+from hil.link.readiness import wait_ready
 from hil.link.transport import Loop
 
 # Replies queue here while a real-time ground is busy. The system may grant less.
 _RECEIVE_BYTES = 1 << 22
+# On macOS and the BSDs, the send buffer is also the largest datagram: 9,216 bytes unless it is raised.
+_SEND_BYTES = 1 << 18
 
 
 class _Endpoint:
-    def __init__(self, address: Address, listening: bool) -> None:
+    def __init__(self, address: Address, scanner: Scanner, listening: bool) -> None:
         family, where = address.resolve()
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._scanner = scanner
+        for option, size in ((socket.SO_SNDBUF, _SEND_BYTES), (socket.SO_RCVBUF, _RECEIVE_BYTES)):
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, option, size)
         try:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BYTES)
             (self._socket.bind if listening else self._socket.connect)(where)
         except OSError:
             self._socket.close()
@@ -40,9 +45,12 @@ class _Endpoint:
 
     def _read(self, timeout: float) -> tuple[bytes, Any] | None:
         received, self._handed_back = self._handed_back, None
-        if received is None and select.select([self._socket], [], [], timeout)[0]:
-            return self._socket.recvfrom(LARGEST_MESSAGE)
-        return received
+        if received is None and wait_ready([self._socket], [], timeout)[0]:
+            received = self._socket.recvfrom(LARGEST_MESSAGE)
+        if received is None or self._scanner.identify(received[0])[0] != DAMAGED:
+            return received
+        message = self._scanner.without_idle(received[0])
+        return (message, received[1]) if message or not received[0] else None
 
     def close(self) -> None:
         self._socket.close()
@@ -50,7 +58,7 @@ class _Endpoint:
 
 class Connection(_Endpoint):
     def __init__(self, address: Address, scanner: Scanner, timeout: float) -> None:
-        super().__init__(address, listening=False)
+        super().__init__(address, scanner, listening=False)
 
     def send(self, message: bytes) -> None:
         self._socket.send(message)
@@ -62,7 +70,7 @@ class Connection(_Endpoint):
 
 class Listener(_Endpoint, transport.Listener):
     def __init__(self, address: Address, scanner: Scanner, allowed: frozenset[str] | None) -> None:
-        super().__init__(address, listening=True)
+        super().__init__(address, scanner, listening=True)
         self.address = dataclasses.replace(address, number=self._socket.getsockname()[1])
         self._allowed = allowed
 

@@ -5,8 +5,8 @@ import os
 import tomllib
 import zipfile
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
 
@@ -23,6 +23,7 @@ from hil.link.opening import differences
 from hil.recording.migration import migrate, plug_in_states
 
 CHECKPOINT_FORMAT: Final = 1
+_GROUND = "ground/"
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Checkpoint:
     frame: int
     """The last frame that ran."""
     release: int = RELEASE
+    ground: Mapping[str, Array] = field(default_factory=dict)
+    """What the ground needs to carry on with a closed loop."""
 
 
 def _blocks(load: Load) -> Iterator[tuple[str, Block]]:
@@ -40,21 +43,22 @@ def _blocks(load: Load) -> Iterator[tuple[str, Block]]:
         yield from ((f"{kind}/{name}", block) for name, block in blocks.items())
 
 
-def _leaves(name: str, values: Array) -> Iterator[tuple[str, Array]]:
+def leaves(name: str, values: Array) -> Iterator[tuple[str, Array]]:
     if values.dtype.names is None:
         yield name, values
-    for field in values.dtype.names or ():
-        yield from _leaves(f"{name}.{field}", values[field])
+    for part in values.dtype.names or ():
+        yield from leaves(f"{name}.{part}", values[part])
 
 
 def _fields(load: Load, arena: Array) -> dict[str, Array]:
-    fields = dict(leaf for name, block in _blocks(load) for leaf in _leaves(name, view(arena, block)))
+    fields = dict(leaf for name, block in _blocks(load) for leaf in leaves(name, view(arena, block)))
     return fields | {"spare": arena[load.arena.spare.at : load.arena.spare.stop]}
 
 
-def checkpoint_bytes(scenario: Scenario, arena: Array) -> bytes:
+def checkpoint_bytes(scenario: Scenario, arena: Array, ground: Mapping[str, Array] | None = None) -> bytes:
     file = io.BytesIO()
     stored: dict[str, Any] = {"format": CHECKPOINT_FORMAT, "scenario": scenario.toml(), **_fields(scenario.load, arena)}
+    stored |= {_GROUND + name: values for name, values in (ground or {}).items()}
     np.savez_compressed(file, **stored)
     return file.getvalue()
 
@@ -74,6 +78,7 @@ def _open(path: str | os.PathLike[str]) -> dict[str, Array]:
 
 def read_checkpoint(path: str | os.PathLike[str], scenario: Scenario) -> Checkpoint:
     stored, load = _open(path), scenario.load
+    ground = {name.removeprefix(_GROUND): stored.pop(name) for name in list(stored) if name.startswith(_GROUND)}
     arena = boot_image(load)
     fields = _fields(load, arena)
     try:
@@ -88,7 +93,7 @@ def read_checkpoint(path: str | os.PathLike[str], scenario: Scenario) -> Checkpo
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not a whole flightsw checkpoint") from error
     bus = view(arena, load.arena.bus)[0]
-    return Checkpoint(arena, int(bus.frame) if bus.started else -1, release)
+    return Checkpoint(arena, int(bus.frame) if bus.started else -1, release, ground)
 
 
 def _restore(stored: dict[str, Array], fields: dict[str, Array], original: Load, load: Load) -> None:
@@ -103,11 +108,11 @@ def _restore(stored: dict[str, Array], fields: dict[str, Array], original: Load,
             raise InputError(f"it lacks {name}")
 
 
-def write_checkpoint(path: Path, scenario: Scenario, arena: Array) -> None:
+def write_checkpoint(path: Path, scenario: Scenario, arena: Array, ground: Mapping[str, Array] | None = None) -> None:
     check_destination(path)  # Again, because the run may have put a result there.
     partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
-        partial.write_bytes(checkpoint_bytes(scenario, arena))
+        partial.write_bytes(checkpoint_bytes(scenario, arena, ground))
         partial.replace(path)
     except OSError as error:
         partial.unlink(missing_ok=True)

@@ -101,8 +101,5 @@ class Uplink:
         if not self._planned:
             return {}
         unanswered = self._planned - self._answers.total()
-        note = (
-            f"{unanswered} of {self._planned} command packets got no answer: "
-            "they were timed outside the run, or lost on a real-time link"
-        )
+        note = f"{unanswered} of {self._planned} command packets got no answer: the run did not reach them"
         return {"commands": {**self._answers, "unanswered": unanswered}, "notes": [note] if unanswered > 0 else []}

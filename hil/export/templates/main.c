@@ -161,15 +161,33 @@ static size_t expected_size(uint64_t identity) {
     return 0;
 }
 
+static int is_unsegmented(const uint8_t *packet) {
+    return (get(packet + 2, 2) & FLIGHTSW_UNSEGMENTED) == FLIGHTSW_UNSEGMENTED;
+}
+
+static int is_idle(const uint8_t *packet) {
+    return packet[0] >> 5 == 0 && apid_of(packet) == FLIGHTSW_APID_MASK && is_unsegmented(packet);
+}
+
+/* Take the whole idle packets out of `held` bytes. Returns how many are left. */
+static size_t without_idle(size_t held) {
+    for (size_t at = 0, size; at + FLIGHTSW_PRIMARY_BYTES <= held && at + (size = size_of(message + at)) <= held;) {
+        if (is_idle(message + at)) memmove(message + at, message + at + size, (held -= size) - at);
+        else at += size;
+    }
+    return held;
+}
+
 /* Check the first message among `held` bytes. Returns its closing APID, DAMAGED or INCOMPLETE. */
 static int scan(size_t held, size_t *length) {
     *length = 0;
     for (uint64_t count = 0; *length + FLIGHTSW_PRIMARY_BYTES <= held; count++) {
         const uint8_t *packet = message + *length;
         size_t size = size_of(packet);
+        if (is_idle(packet)) return *length + size > sizeof message ? DAMAGED : INCOMPLETE;
         if (size != expected_size(get(packet, 2)) || (*length += size) > FLIGHTSW_UPLINK_BYTES) return DAMAGED;
         if (*length > held) break;
-        if (crc_of(packet, size)) return DAMAGED;
+        if (crc_of(packet, size) || !is_unsegmented(packet)) return DAMAGED;
         int apid = apid_of(packet);
         if (apid == FLIGHTSW_APID_TICK)
             return GET(((const flightsw_tick_packet *)packet)->packets) == count ? apid : DAMAGED;
@@ -246,11 +264,12 @@ static void converse(int stream) {
             return;
         }
         if (!stream) {
-            int kind = scan((size_t)count, &length);
-            answer(kind < 0 || length != (size_t)count ? DAMAGED : kind, length);
+            size_t kept = without_idle((size_t)count);
+            int kind = scan(kept, &length);
+            if (kept || !count) answer(kind < 0 || length != kept ? DAMAGED : kind, length);
             continue;
         }
-        held += (size_t)count;
+        held = without_idle(held + (size_t)count);
         for (int kind; !session.over && (kind = scan(held, &length)) != INCOMPLETE;) {
             answer(kind, length);
             held = kind == DAMAGED ? 0 : held - length;
@@ -262,7 +281,7 @@ static void converse(int stream) {
 static int serve(const char *scheme, const char *port_text) {
     char *rest;
     long port = strtol(port_text, &rest, 10);
-    int stream = !strcmp(scheme, "tcp"), yes = 1;
+    int stream = !strcmp(scheme, "tcp"), yes = 1, largest = LARGEST_MESSAGE;
     if ((!stream && strcmp(scheme, "udp")) || rest == port_text || *rest || port < 0 || port > 65535)
         leave(BAD_INPUT, "serve takes udp or tcp, and a port from 0 to 65535");
     struct sockaddr_in address = {.sin_family = AF_INET, .sin_port = htons((uint16_t)port)};
@@ -270,6 +289,8 @@ static int serve(const char *scheme, const char *port_text) {
     inet_pton(AF_INET, "127.0.0.1", &address.sin_addr);
     int listener = socket(AF_INET, stream ? SOCK_STREAM : SOCK_DGRAM, 0);
     if (stream) setsockopt(listener, SOL_SOCKET, SO_REUSEADDR, &yes, sizeof yes);
+    /* macOS sends no datagram larger than this buffer, which starts at 9,216 bytes. */
+    else setsockopt(listener, SOL_SOCKET, SO_SNDBUF, &largest, sizeof largest);
     if (bind(listener, (struct sockaddr *)&address, room) || (stream && listen(listener, 1)) ||
         getsockname(listener, (struct sockaddr *)&address, &room))
         leave(BAD_INPUT, "cannot listen on %s port %ld: %s", scheme, port, strerror(errno));

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -92,3 +93,33 @@ def test_names_that_would_collide_are_refused():
         xtce(with_packets(clash))
     with pytest.raises(InputError, match="called tick"):
         xtce(with_packets(dataclasses.replace(clash, name="tick")))
+
+
+def test_commands_are_whole_for_a_reader_that_knows_only_arguments():
+    """OpenC3 COSMOS is one: its parser warns of a FixedValueEntry, and leaves those bits out."""
+    scenario = load_scenario("trmm")
+    root = ElementTree.fromstring(xtce(scenario))
+    commands = {command.get("name"): command for command in root.iterfind(".//{*}MetaCommand")}
+    types = {kind.get("name"): kind for kind in root.find(".//{*}ArgumentTypeSet")}
+
+    def bits_of(argument):
+        kind = types[argument.get("argumentTypeRef")]
+        return int(kind.findtext(".//{*}FixedValue") or kind.find("*[@sizeInBits]").get("sizeInBits"))
+
+    for packet in (packet for packet in scenario.load.packets.values() if packet.uplink):
+        command = commands[packet.name]
+        given = {
+            a.get("argumentName"): int(a.get("argumentValue")) for a in command.iterfind(".//{*}ArgumentAssignment")
+        }
+        bits = ""
+        for part in (commands[command.find("{*}BaseMetaCommand").get("metaCommandRef")], command):
+            sizes = {argument.get("name"): bits_of(argument) for argument in part.iterfind(".//{*}Argument")}
+            for name in (entry.get("argumentRef") for entry in part.iterfind(".//{*}ArgumentRefEntry")):
+                bits += f"{given.get(name, 0):0{sizes[name]}b}"
+        assert int(bits, 2).to_bytes(len(bits) // 8) == encode(packet)[:-2]
+
+
+def test_the_time_code_is_declared():
+    description = ElementTree.fromstring(xtce(load_scenario("trmm"))).findtext("{*}LongDescription")
+    assert "Epoch 1995-03-21" in description
+    assert "CCSDS 301.0-B" in description and "nanoseconds since the epoch" in description

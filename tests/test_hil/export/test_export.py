@@ -175,7 +175,8 @@ def test_the_example_server_keeps_to_the_protocol(program):
         flipped = bytes([*run.frames[2][:15], run.frames[2][15] ^ 1, *run.frames[2][16:]])
         for damaged in (flipped, run.frames[2][:-1], run.frames[2] + b"\0"):
             assert ask(peer, damaged) == encode(AGAIN, frame=1)
-        assert ask(peer, run.frames[2]) == run.replies[2]
+        idle = bytes.fromhex("07ffc0000001aaaa")
+        assert ask(peer, idle + run.frames[2] + idle) == run.replies[2]
         farewell = decode(FAREWELL, ask(peer, encode(BYE, frame=2)))
         assert (farewell["frames"], farewell["repeated"], farewell["damaged"]) == (3, 1, 3)
         assert process.wait(PATIENCE) == 0

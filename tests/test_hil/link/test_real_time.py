@@ -9,6 +9,9 @@ import pytest
 from helpers import ARCSEC, PATIENCE, flightsw, flightsw_json
 from serving import has_frames, serving, started, wait_until
 
+from ground import load_scenario
+from ground.telemetry.packets import split_packets
+
 SHORT = ("--set", "truth.sightings=200", "--set", "score.start=400")
 
 
@@ -86,3 +89,15 @@ def test_a_closed_loop_runs_in_real_time(tmp_path):
 )
 def test_what_cannot_keep_time_is_refused(flags, message):
     assert message in flightsw("run", "spinner", *flags, status=2).stderr
+
+
+@pytest.mark.parametrize(("name", "speed", "duration"), [("spinner", 300, 400), ("lst", 30, 20)])
+def test_commands_on_a_lossy_link_are_carried_out_once_each_and_in_order(tmp_path, name, speed, duration):
+    commands = ",".join(f'{{at={duration * k / 100},command="no-op"}}' for k in range(0, 60, 3))
+    faults = ",".join(f'{{kind="{kind}",rate=0.25}}' for kind in ("loss", "duplication", "reordering"))
+    settings = (f"commands=[{commands}]", f"faults=[{faults}]", f"duration={duration}", "score.start=0")
+    summary = flightsw_json("run", name, *(f"--set={s}" for s in settings), "--speed", speed, "--out", tmp_path)
+    packets = split_packets((tmp_path / "packets.ccsds").read_bytes(), load_scenario(name).load.packets)
+    assert packets["acknowledgement"]["token"].tolist() == list(range(20))
+    assert summary["commands"] == {"carried_out": 20, "refused": 0, "unanswered": 0}
+    check_replay(tmp_path, summary)
