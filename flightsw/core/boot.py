@@ -1,6 +1,7 @@
 """The arena's contents at boot, and the wiring that goes with them."""
 
 import binascii
+import math
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from flightsw.protocol import packets
 from flightsw.records import Array, Record
 
 _LARGEST_BUDGET_NS = 2**31 - 1
+_WIDEST_GATE = 0xFFFF
 
 
 def view(arena: Array, block: Block) -> Array:
@@ -48,6 +50,7 @@ def boot_image(load: Load) -> Array:
         bus.tasks[index].enabled = ENABLED * (load.slots[name].schedule.enabled or load.tasks[name].essential)
         bus.tasks[index].restart = 1
     bus.wanted = bus.config.main = load.index(load.flight.estimator)
+    bus.config.monitor = load.index("monitor") if "monitor" in load.tasks else 0
     bus.active = load.index(load.delegate(load.flight.estimator))
     seal_table(load, arena)
     return arena
@@ -73,6 +76,7 @@ def _schedule(entry: Record, name: str, load: Load) -> None:
     entry.selectable = load.tasks[name].selectable
     entry.essential = load.tasks[name].essential
     entry.searches = load.tasks[name].searches
+    entry.gate = math.ceil(min(load.tasks[name].gate, _WIDEST_GATE)) if load.tasks[name].errors else 0
     entry.delegate = load.index(load.delegate(name))
 
 

@@ -43,13 +43,29 @@ SCHEDULED = record(
     searches="u1",
     delegate="u1",
     essential="u1",
+    gate="u2",
 )
 SOLUTION = record(time_ns="i8", q=(REAL, 4), rate=(REAL, 3), bias=(REAL, 3), covariance=(REAL, 6), valid="u1")
 """The active estimator's state at its last reading; `covariance` is the attitude's, packed."""
 GYRO_TRACK = record(
-    rate=(REAL, 3), last=(REAL, 3), change=(REAL, 3), time_ns="i8", interval_ns="i8", seen="u1", held="u1"
+    rate=(REAL, 3),
+    last=(REAL, 3),
+    change=(REAL, 3),
+    peak=REAL,
+    fault_noise=(REAL, 3),
+    bias_sigma=REAL,
+    time_ns="i8",
+    interval_ns="i8",
+    usual_ns="i8",
+    lapse_ns="i8",
+    seen="u1",
+    held="u1",
 )
-"""The rate to propagate with, `held` if no reading covers it; and the mean square `change` between readings."""
+"""The rate to propagate with: `held` if no reading covers it, or from one that ends a gap of `lapse_ns`.
+
+`change` is the mean square step between readings, and `peak` the largest square of a recent one. The monitor sets
+`fault_noise`, a squared angle random walk for axes that have frozen, and the least `bias_sigma` for a restart.
+"""
 EXTENT = record(bus_at="i4", arena_bytes="i4", table_bytes="i4", spare_at="i4")
 
 
@@ -78,6 +94,7 @@ def bus_layout(sensors: int, widest_reading: int, readings_per_frame: int, downl
             task_count="u1",
             has_gyro="u1",
             main="u1",
+            monitor="u1",
             sensors=(SENSOR, sensor_room(sensors)),
             schedule=(SCHEDULED, MAX_TASKS),
         ),
@@ -94,6 +111,7 @@ def bus_layout(sensors: int, widest_reading: int, readings_per_frame: int, downl
         tasks=(record(enabled="u1", restart="u1"), MAX_TASKS),
         solution=SOLUTION,
         gyro=GYRO_TRACK,
+        set_aside="i8",  # a bit for each sensor
         fresh="i8",
         backlog="i8",
         counts=record(accepted="i8", rejected="i8", rejected_now="i8", dropped="i8", dropped_now="i8"),

@@ -14,8 +14,8 @@ from flightsw.core import registry
 from flightsw.core.arena import ArenaMap, BudgetError
 from flightsw.core.bus import MAX_TASKS, bus_layout
 from flightsw.core.declaration import Declaration
-from flightsw.core.task import Schedule, Task, Vehicle
-from flightsw.devices import Gyro
+from flightsw.core.task import Schedule, Stage, Task, Vehicle
+from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
 from flightsw.devices.ports import STANDARD_PACKETS
 from flightsw.protocol import packets
 from flightsw.protocol.definition import APID_MASK, Packet
@@ -52,6 +52,9 @@ class Load:
         services = [name for sensor in vehicle.sensors.values() for name in sensor.services]
         for name in (*registry.ALWAYS_LOADED, *tasks, *services, flight.estimator, *flight.standby):
             self._add(name, ())
+        observed = any(isinstance(sensor, VectorSensor | AttitudeSensor) for sensor in vehicle.sensors.values())
+        if observed or "acquisition" in self._built:
+            self._add("monitor", ())
         order = sorted(self._built, key=lambda name: (self._built[name].stage, self._depth[name], name))
         self.tasks = {name: self._built[name] for name in order}
         self._check_tasks()
@@ -87,7 +90,8 @@ class Load:
             schedule = self.slots[name].schedule
             if self.flight.major_frame % schedule.period:
                 raise LoadError(f"the period of {name} does not divide flight.major_frame, {self.flight.major_frame}")
-            if schedule.period > 1 and (task.essential or any(packet.uplink for packet in task.packets)):
+            listens = task.stage == Stage.MONITOR or any(packet.uplink for packet in task.packets)
+            if schedule.period > 1 and (task.essential or listens):
                 raise LoadError(f"{name} must run in every frame, so its period must be 1")
         for packet in self.packets.values():
             if not packet.uplink and packet.size + packets.DONE.size > self.flight.downlink_bytes:

@@ -31,8 +31,9 @@ class Stage(IntEnum):
     ESTIMATE = 5
     SUPERVISE = 6
     CONTROL = 7
-    DOWNLINK = 8
-    BETWEEN_FRAMES = 9
+    MONITOR = 8
+    DOWNLINK = 9
+    BETWEEN_FRAMES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +64,8 @@ class Task:
     """It runs in every frame, whatever the schedule says, and cannot be disabled."""
     searches: bool = False
     """An estimator that can start from a solution whose error about one axis is of any size."""
+    gate: float = 7.0
+    """For an estimator with `errors`: the sigmas beyond which the monitor takes an innovation for a misfit."""
 
     @property
     def estimates(self) -> bool:

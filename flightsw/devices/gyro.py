@@ -41,13 +41,15 @@ class Gyro(MountedSensor):
     innovation_unit = "rad"
     bias_walk: float = 0.0
     bias_sigma: float = 1e-4
+    range: float | None = None
+    """The largest rate that it reads on any axis, in rad/s."""
     # Out of the sensors' digest, because the task that it brings is in the tasks'.
     sampling: Literal["mean", "instant"] = field(default="mean", repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         not_negative(self, "bias_walk")
-        positive(self, "bias_sigma")
+        positive(self, "bias_sigma", "range")
 
     @property
     def services(self) -> tuple[str, ...]:

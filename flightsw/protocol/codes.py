@@ -21,6 +21,9 @@ class Event(IntEnum):
     TABLE_ACTIVATED = 13  # Reason; its CRC
     NOTHING_FORGOTTEN = 14  # none; sightings in a batch that could not stand alone
     COMMAND_REFUSED = 15  # Reason; its APID
+    SENSOR_FAILED = 16  # Reason; the sensor
+    SENSOR_RECOVERED = 17  # none; the sensor
+    SENSOR_SILENT = 18  # none; the sensor
 
 
 class Reason(IntEnum):
@@ -51,6 +54,9 @@ class Reason(IntEnum):
     RECOVERED = 24
     UNKNOWN_STAR = 25
     UNKNOWN_SLIT = 26
+    JUMPED = 27
+    CONTRADICTED = 28
+    DRIFTED = 29
 
 
 class Outcome(IntEnum):
@@ -61,6 +67,7 @@ class Outcome(IntEnum):
     UNUSABLE = 2
     UNIDENTIFIED = 3
     AMBIGUOUS = 4
+    SET_ASIDE = 5
 
 
 class Answer(IntEnum):

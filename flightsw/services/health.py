@@ -5,7 +5,7 @@ from flightsw.core.declaration import task
 from flightsw.core.raw_memory import arena_bytes, copy_table, table_crc
 from flightsw.core.task import Stage
 from flightsw.jit import entry, kernel
-from flightsw.kernels.linalg import all_finite, inner
+from flightsw.kernels.linalg import all_finite, fill, inner
 from flightsw.kernels.status import OK
 from flightsw.protocol.codes import Event, Reason
 from flightsw.records import Record
@@ -81,6 +81,10 @@ def _solution_is_sound(bus: Record) -> bool:
 def step(bus: Record, state: Record, settings: Record) -> int:
     _check_table(bus)
     _check_switches(bus)
+    if not bus.tasks[bus.config.monitor % MAX_TASKS].enabled:
+        # A monitor that has been stopped must not leave its last word in force.
+        bus.set_aside = 0
+        fill(bus.gyro.fault_noise, 0.0)
     if bus.wanted >= MAX_TASKS or not bus.config.schedule[bus.wanted].selectable:
         bus.wanted = bus.config.main
     running = bus.active == bus.wanted or bus.active == delegate_of(bus, int(bus.wanted))

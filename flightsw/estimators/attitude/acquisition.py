@@ -15,7 +15,7 @@ from flightsw.devices import Gyro, Quadruple
 from flightsw.kernels.linalg import cholesky, fill, set_diagonal, solve_transposed, store, store_matrix
 from flightsw.kernels.quaternion import attitude_matrix, compose, normalise, quaternion, rotate, rotate_back
 from flightsw.kernels.square_root import pack_covariance
-from flightsw.kernels.vector import Values, dot, unit, vector
+from flightsw.kernels.vector import Values, dot, norm, unit, vector
 from flightsw.kernels.wahba import WAHBA_SCRATCH, add_pair, solve_wahba
 from flightsw.models.kinematics import attitude_at
 from flightsw.records import REAL, Record, record
@@ -47,6 +47,7 @@ STATE = record(
     pairs="i8",
     guessed="u1",
     weight=REAL,
+    unseen=REAL,
     profile=(REAL, 3, 3),
     information=(REAL, 3, 3),
     lower=(REAL, 3, 3),
@@ -55,6 +56,7 @@ STATE = record(
     fitted=(REAL, 4),
     wahba=WAHBA_SCRATCH,
 )
+"""`unseen` is the variance of the turns that the gyro has missed."""
 
 
 @p.entry
@@ -64,7 +66,7 @@ def _begin(bus: Record, state: Record) -> None:
     fill(bus.solution.bias, 0.0)
     fill(bus.solution.rate, 0.0)
     state.pairs = 0
-    state.weight = 0.0
+    state.weight = state.unseen = 0.0
     set_diagonal(state.profile, 0.0)
     set_diagonal(state.information, _LEAST_INFORMATION)
 
@@ -152,14 +154,17 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         reading = p.take_reading(bus)
         if state.pairs == 0:
             solution.time_ns = state.began_ns = reading.time_ns
-        p.advance(bus, reading.time_ns)
+        dt = p.advance(bus, reading.time_ns)
+        if bus.gyro.seen:
+            state.unseen += dt * norm(p.held_rate_noise(bus.gyro, reading.time_ns, 0.0))
         if p.observes_attitude(bus, reading):
             _add_reading(bus, state, reading)
             p.count_reading(bus, reading, True)
     if state.pairs == before:
         return p.OK
     elapsed = p.seconds(solution.time_ns - state.began_ns)
-    drift = elapsed * (settings.bias_sigma if bus.gyro.seen else settings.rate_sigma)
+    drift = elapsed * (p.first_bias_sigma(bus, settings.bias_sigma) if bus.gyro.seen else settings.rate_sigma)
+    drift += math.sqrt(state.unseen)
     sigma = _fit(bus, state, drift)
     expired = not elapsed < settings.span
     searches = bus.config.schedule[bus.wanted % p.shape(bus.config.schedule)[0]].searches

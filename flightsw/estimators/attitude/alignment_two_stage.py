@@ -21,7 +21,7 @@ from flightsw.estimators.attitude.measurement import (
     error_names,
     linearise,
 )
-from flightsw.estimators.attitude.mekf_steps import apply_correction, publish_with_covariance
+from flightsw.estimators.attitude.mekf_steps import allow_for_gap, apply_correction, publish_with_covariance
 from flightsw.kernels.linalg import all_finite, clamp, fill, inner, set_diagonal, store
 from flightsw.kernels.quaternion import (
     attitude_matrix,
@@ -110,7 +110,7 @@ def _start(bus: Record, state: Record, settings: Record) -> None:
     fill(stages.x, 0.0)
     fill(stages.z, 0.0)
     set_diagonal(stages.coupling, 0.0)
-    set_diagonal(stages.root, settings.bias_sigma)
+    set_diagonal(stages.root, p.first_bias_sigma(bus, settings.bias_sigma))
     margin = _FIRST_FIX_SIGMAS * sigma
     set_diagonal(stages.root[:3, :3], math.sqrt(covariance[0] + covariance[2] + covariance[5] + margin * margin))
     state.doubt = 0
@@ -171,8 +171,9 @@ def _update(bus: Record, state: Record, settings: Record, reading: Record, slot:
             # To the sensor, a turn of its mount is a turn of the body.
             state.rows[axis, i] = state.parameter_rows[axis, 3 * slot + i] = seen.rows[axis, i]
     square = two_stage_test(stages, state.rows, state.parameter_rows, seen.residual, seen.variance)
-    used = bool(square <= settings.gate * settings.gate)
-    outcome = p.Outcome.USED if used else p.Outcome.GATED
+    set_aside = p.is_set_aside(bus, reading)
+    used = bool(square <= settings.gate * settings.gate) and not set_aside
+    outcome = p.Outcome.USED if used else p.Outcome.SET_ASIDE if set_aside else p.Outcome.GATED
     p.report_innovation(bus, reading, outcome, stages.innovation, stages.variance, square)
     if used:
         for axis in range(3):
@@ -219,6 +220,7 @@ def _publish(bus: Record, state: Record, settings: Record) -> None:
         moved = to_rotation_vector(compose(quaternion(state.sensors[i].mount), conjugate(settings.mounts[i])))
         for axis in range(3):
             out.misalignments[3 * i + axis] = moved[axis]
+    allow_for_gap(bus, out)
     if all_finite(out.misalignments):
         publish_with_covariance(bus, out)
     else:
@@ -246,7 +248,13 @@ def _boot(options: Options, vehicle: p.Vehicle) -> dict[str, Any]:
     }
     errors = error_names("attitude", "bias", *(field.name for field in fields))
     telemetry = (*p.ATTITUDE_FIELDS, *fields)
-    return {"state": _state(len(aligned)), "settings": settings, "telemetry": telemetry, "errors": errors}
+    return {
+        "state": _state(len(aligned)),
+        "settings": settings,
+        "telemetry": telemetry,
+        "errors": errors,
+        "gate": options.gate,
+    }
 
 
 @p.estimator(settings=Options, boot=_boot)
@@ -258,10 +266,13 @@ def step(bus: Record, state: Record, settings: Record) -> int:
             break
         reading = p.take_reading(bus)
         _predict(bus, state, settings, reading.time_ns)
-        if p.observes_attitude(bus, reading):
+        # Only this filter knows the mounts well enough to test a reading that is set aside.
+        set_aside = p.is_set_aside(bus, reading) and (reading.kind == p.ATTITUDE or reading.referenced != 0)
+        if set_aside or p.observes_attitude(bus, reading):
             position = min(int(reading.sensor), p.shape(settings.slots)[0] - 1)
             slot = min(int(settings.slots[position]), p.shape(state.sensors)[0] - 1)
-            if _locked_out(state, settings, slot, _update(bus, state, settings, reading, slot)):
+            used = _update(bus, state, settings, reading, slot)
+            if not set_aside and _locked_out(state, settings, slot, used):
                 p.restart_estimator(bus, p.Reason.GATE)
                 return p.OK
     _publish(bus, state, settings)

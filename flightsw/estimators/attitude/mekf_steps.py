@@ -88,6 +88,14 @@ def report(bus: Record, state: Record, reading: Record, status: int) -> None:
     p.report_innovation(bus, reading, outcome, scratch.innovation, scratch.variance, scratch.square)
 
 
+@p.kernel
+def allow_for_gap(bus: Record, out: Record) -> None:
+    """While no reading at all comes, the estimate is still carried to the frame's time."""
+    unseen = p.gap_variance(bus)
+    for i in range(3):
+        out.covariance[i * (i + 3) // 2] += unseen[i]
+
+
 @p.entry
 def publish_with_covariance(bus: Record, out: Record) -> None:
     """Send the solution, and keep `out.covariance` for a hand-over; or restart, if either is not finite."""

@@ -1,0 +1,1 @@
+"""Fault detection and recovery, for any three-axis estimator. `watch` is the task."""
