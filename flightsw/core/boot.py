@@ -71,7 +71,7 @@ def budget_of(load: Load, name: str) -> float:
 def _schedule(entry: Record, name: str, load: Load) -> None:
     schedule = load.slots[name].schedule
     entry.period, entry.offset = schedule.period, schedule.offset
-    entry.budget_ns = min(round(budget_of(load, name) * NANOSECONDS), _LARGEST_BUDGET_NS)
+    entry.budget_ns = round(min(budget_of(load, name) * NANOSECONDS, _LARGEST_BUDGET_NS))
     entry.estimates = load.tasks[name].estimates
     entry.selectable = load.tasks[name].selectable
     entry.essential = load.tasks[name].essential

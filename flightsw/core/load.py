@@ -1,6 +1,7 @@
 """A load: the tasks that a scenario boots, their packets and their memory. Nothing is compiled here."""
 
 import contextlib
+import itertools
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -49,6 +50,9 @@ class Load:
         self.slots: dict[str, Slot] = {}
         self._built: dict[str, Task] = {}
         self._depth: dict[str, int] = {}
+        for name, sensor in vehicle.sensors.items():
+            if sensor.supplier not in (None, *self._offered, *registry.BUILT_IN):
+                raise LoadError(f"sensors.{name}.reference names the task {sensor.supplier!r}, and there is none")
         services = [name for sensor in vehicle.sensors.values() for name in sensor.services]
         for name in (*registry.ALWAYS_LOADED, *tasks, *services, flight.estimator, *flight.standby):
             self._add(name, ())
@@ -93,6 +97,9 @@ class Load:
             listens = task.stage == Stage.MONITOR or any(packet.uplink for packet in task.packets)
             if schedule.period > 1 and (task.essential or listens):
                 raise LoadError(f"{name} must run in every frame, so its period must be 1")
+        for (first, one), (second, other) in itertools.combinations(self.telemetry.items(), 2):
+            if one.name == other.name:
+                raise LoadError(f"{first} and {second} would both send a packet called {one.name}: rename one")
         for packet in self.packets.values():
             if not packet.uplink and packet.size + packets.DONE.size > self.flight.downlink_bytes:
                 raise LoadError(f"the {packet.name} packet has {packet.size} bytes: raise flight.downlink_bytes")

@@ -33,6 +33,9 @@ class Direction:
 class Star(Direction):
     magnitude: float = 1.0
 
+    def __post_init__(self) -> None:
+        within(self, "magnitude", -100, 100)
+
 
 @dataclass(frozen=True, kw_only=True)
 class StarMapper(Sensor):
@@ -57,7 +60,8 @@ class StarMapper(Sensor):
 
     def __post_init__(self) -> None:
         positive(self, "noise", "field_of_view")
-        within(self, "slit_count", 1, MAX_SLITS)
+        if not 1 <= self.slit_count <= MAX_SLITS:
+            raise ValueError(f"there must be from 1 to {MAX_SLITS} slits, not {self.slit_count}")
         within(self, "field_of_view", 0, math.pi)
         if self.catalogue and self.catalogue_file:
             raise ValueError("give catalogue or catalogue_file, not both")

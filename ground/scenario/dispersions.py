@@ -4,6 +4,7 @@ import copy
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any, Final, Literal, TypeAlias
 
@@ -13,7 +14,7 @@ from flightsw.checks import not_negative
 from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.scenario.convert import convert, table_at
-from ground.scenario.document import UNIT_SUFFIXES, Document
+from ground.scenario.document import UNIT_SUFFIXES, Document, normalise
 
 Numbers: TypeAlias = float | list[float] | None
 
@@ -132,7 +133,8 @@ def draws(document: Document) -> dict[str, Any]:
     for key, dispersion in _dispersions(table_at(document.get("dispersions", {}), "dispersions")):
         random, nominal = np.random.default_rng([seed, _STREAM, zlib.crc32(key.encode())]), _nominal(document, key)
         try:
-            values[key] = _draw(dispersion, nominal, random)
+            with np.errstate(over="ignore", invalid="ignore"):
+                values[key] = normalise(_draw(dispersion, nominal, random), Path.cwd(), "the value drawn")
         except (ValueError, OverflowError) as error:
             cause = "its lists and the key's value differ in length" if "broadcast" in str(error) else error
             raise InputError(f"dispersions.{key}: {cause}") from error

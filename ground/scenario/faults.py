@@ -35,7 +35,9 @@ class Fault:
 
     def __post_init__(self) -> None:
         not_negative(self, "start")
-        within(self, "stop", self.start, 4e9)
+        within(self, "stop", 0, 4e9)
+        if self.stop is not None and self.stop < self.start:
+            raise ValueError(f"stop must be from start on, not {self.stop}")
         within(self, "rate", 0, 1)
         if (self.sensor is None) == (self.kind in SENSOR_FAULTS):
             raise ValueError(f"a {self.kind} fault {'needs a' if self.sensor is None else 'takes no'} sensor")

@@ -17,6 +17,7 @@ from ground.plugins import Plugins, load_plugins
 from ground.scenario.convert import choose, convert, table_at
 from ground.scenario.dispersions import disperse
 from ground.scenario.document import Document, override, read_document
+from ground.scenario.extremes import naming_extremes
 from ground.scenario.faults import check_faults
 from ground.scenario.schema import SCENARIO_FORMAT, FixedKeys, Scenario, Truth
 from ground.scenario.worlds import WORLDS
@@ -75,7 +76,12 @@ def _with_plugins(document: Document, plugins: Plugins) -> Document:
 
 def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
     """Validate a document."""
-    document, declarations = disperse(origin), {**plugins.estimators, **plugins.tasks}
+    with naming_extremes(origin):
+        return _validated(disperse(origin), origin, plugins)
+
+
+def _validated(document: Document, origin: Document, plugins: Plugins) -> Scenario:
+    declarations = {**plugins.estimators, **plugins.tasks}
     if document.get("format", SCENARIO_FORMAT) != SCENARIO_FORMAT:
         raise InputError(f"the scenario has format {document['format']!r}, and this release reads {SCENARIO_FORMAT}")
     known = [*(field.name for field in dataclasses.fields(FixedKeys)), *_OPEN_TABLES, "extends", "dispersions"]

@@ -72,7 +72,7 @@ class SensorFormat:
         if not all(self.scale if isinstance(self.scale, tuple) else (self.scale,)):
             raise ValueError("scale must not be 0")
         if not all(pattern.strip("./") for pattern in (*several(self.files), *several(self.reference_files))):
-            raise ValueError('a pattern of files must name some, as "gyro*.csv" does')
+            raise ValueError('a pattern of files or reference_files must name some, as "gyro*.csv" does')
         values, references = ([column_key(c) for c in cs or ()] for cs in (self.columns, self.reference_columns))
         for names in (values, references) if self.reference_files else (values + references,):
             if len(set(names)) < len(names):

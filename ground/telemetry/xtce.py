@@ -3,6 +3,7 @@
 Every number is a parameter of its own, because some readers know neither arrays nor aggregates.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ _TIME_CODE = (
 )
 # A longer run of bytes is one binary value.
 _LONGEST_VECTOR = 4
+# XML 1.0 cannot hold these, even escaped. A scenario's name or a plug-in's descriptions may.
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
@@ -201,5 +204,8 @@ def xtce(scenario: Scenario) -> str:
     terminated = len(scenario.flight.estimator) < NAME_BYTES
     _add_telemetry(system, packets, terminated)
     _add_commands(system, [packet for packet in packets if packet.uplink], terminated)
+    for element in system.iter():
+        element.text = element.text and _NOT_XML.sub(" ", element.text)
+        element.attrib = {name: _NOT_XML.sub(" ", value) for name, value in element.attrib.items()}
     ElementTree.indent(system)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(system, "us-ascii").decode()}\n'

@@ -114,7 +114,7 @@ class World:
                 self._sightings[name] = _Sightings(name, twin, options, random)
         for name in (*options.misalignments, *options.offsets, *filter(None, [options.first_outlier])):
             if name not in self._sightings:
-                raise unknown("sensor in [truth]", name, self._sightings)
+                raise unknown("sensor in truth.misalignments, offsets or first_outlier:", name, self._sightings)
 
     def segments(self) -> Iterator[Segment]:
         period_ns = self._scenario.flight.period_ns

@@ -26,6 +26,7 @@ _NODES_PER_STRETCH = 1024
 # Timing noise grows tenfold over this many magnitudes.
 _MAGNITUDES_PER_DECADE = 5.02
 _BLIND_STRETCHES = 100
+_WORST_TIMING = 1000.0  # s; the body is flown ten times this far ahead
 
 
 def first_state(options: Options) -> Array:
@@ -96,6 +97,11 @@ class World:
         self._time, self._state = 0.0, first_state(self._options)
         self._remaining = self._options.sightings or math.inf
         self._blind = 0
+        if not self._sigma(self._stars.magnitudes).max(initial=0.0) <= _WORST_TIMING:
+            raise InputError(
+                f"truth.noise, sensors.{self._name}.noise and the faintest star's magnitude "
+                f"give a timing error of over {_WORST_TIMING:g} s"
+            )
         self.frame_count = None if scenario.duration is None else int(scenario.duration / scenario.flight.period) + 1
 
     def _sigma(self, magnitude: Array) -> Array:
@@ -136,6 +142,11 @@ class World:
         times = self._time + self._body["step"][0] * (_STEPS_PER_NODE - 0.5) * np.arange(_NODES_PER_STRETCH + 1)
         states = np.tile(self._state, (len(times), 1))
         rigid_spinner.integrate(self._body, times, states, self._scratch)
+        if not np.isfinite(states).all() or not states[:, :4].any(axis=1).all():
+            raise InputError(
+                "the torques are too strong to simulate: check truth.eddy, dipole, field_strength, field_offset "
+                "and orbit_rate against the inertia"
+            )
         self._time, self._state = times[-1], states[-1]
         true = self._star_pulses(times, states)
         false = self._false_pulses(times, states, len(true["star"]))

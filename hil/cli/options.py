@@ -47,13 +47,15 @@ def scenario_argument(command: Command) -> Command:
     def with_scenario(source: str, settings: tuple[str, ...], **rest: Any) -> Any:
         from ground.scenario import load_scenario
         from ground.scenario.document import parse_setting
+        from ground.scenario.extremes import naming_extremes
         from hil.flying.compile_notice import announce_compilation
 
         announce_compilation("what this scenario uses")
         choices = {name: rest.pop(name) for name in ("estimator", "seed", "plugins")}
         scenario = load_scenario(source, dict(map(parse_setting, settings)), **choices)
         click.get_current_context().meta["scenario"] = scenario
-        return command(scenario=scenario, **rest)
+        with naming_extremes(scenario.origin):
+            return command(scenario=scenario, **rest)
 
     return with_scenario
 

@@ -15,6 +15,7 @@ from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import Observer
 from ground.data.readings import Source
 from ground.scenario import Scenario
+from ground.scenario.extremes import naming_extremes
 from ground.truth.faults import with_sensor_faults
 from hil.flying.interrupts import uninterrupted
 from hil.flying.route import Route, prepare_link
@@ -66,7 +67,7 @@ def fly(
     start = read_checkpoint(route.resume, scenario) if route.resume else Checkpoint(boot_image(load), -1)
     if route.checkpoint:
         check_destination(route.checkpoint)
-    with contextlib.ExitStack() as stack:
+    with naming_extremes(scenario.origin), contextlib.ExitStack() as stack:
         open_link = prepare_link(stack, scenario, route, start)
         world = make_source(scenario)
         source = with_sensor_faults(world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns)

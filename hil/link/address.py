@@ -11,8 +11,9 @@ from ground.data.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 DEFAULT_BAUD = 115_200
+_FASTEST_BAUD = 2**31 - 1
 _BITS_PER_BYTE = 10
-_FORMS = "use udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE?baud=N"
+_FORMS = "use udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE?baud=N, with N from 1 to 2147483647"
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def parse_address(url: str) -> Address:
         if parts.scheme == "serial" and parts.netloc + parts.path:
             query = dict(parse_qsl(parts.query))
             address = Address("serial", parts.netloc + parts.path, int(query.pop("baud", DEFAULT_BAUD)))
-            if not query and address.number > 0:
+            if not query and 0 < address.number <= _FASTEST_BAUD:
                 return address
         if parts.scheme in ("udp", "tcp") and parts.port is not None and not parts.path.strip("/"):
             return Address(parts.scheme, parts.hostname or LOOPBACK, parts.port)

@@ -3,8 +3,6 @@
 import io
 import os
 import tomllib
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +21,7 @@ from hil.link.opening import differences
 from hil.recording.migration import migrate, plug_in_states
 
 CHECKPOINT_FORMAT: Final = 1
+_LATEST_NS = 2**62
 _GROUND = "ground/"
 
 
@@ -45,7 +44,7 @@ def _blocks(load: Load) -> Iterator[tuple[str, Block]]:
 
 def leaves(name: str, values: Array) -> Iterator[tuple[str, Array]]:
     if values.dtype.names is None:
-        yield name, values
+        yield name, values.view(values.dtype.str)  # NumPy cannot save the mark on the real type, and would say so.
     for part in values.dtype.names or ():
         yield from leaves(f"{name}.{part}", values[part])
 
@@ -66,10 +65,10 @@ def checkpoint_bytes(scenario: Scenario, arena: Array, ground: Mapping[str, Arra
 def _open(path: str | os.PathLike[str]) -> dict[str, Array]:
     try:
         with np.load(io.BytesIO(Path(path).read_bytes()), allow_pickle=False) as archive:
-            stored = {name: archive[name] for name in ("format", "scenario", *archive.files)}
+            stored = {name: np.asarray(archive[name]) for name in ("format", "scenario", *archive.files)}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # NumPy, zipfile and zlib have a dozen kinds between them.
         raise InputError(f"{path} is not a whole flightsw checkpoint") from error
     if (found := stored.pop("format").tolist()) != CHECKPOINT_FORMAT:
         raise InputError(f"{path} has checkpoint format {found}, and this release reads {CHECKPOINT_FORMAT}")
@@ -90,10 +89,13 @@ def read_checkpoint(path: str | os.PathLike[str], scenario: Scenario) -> Checkpo
             seal_table(load, arena)
     except InputError as error:
         raise InputError(f"the checkpoint {path} does not match this scenario: {error}") from error
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         raise InputError(f"{path} is not a whole flightsw checkpoint") from error
     bus = view(arena, load.arena.bus)[0]
-    return Checkpoint(arena, int(bus.frame) if bus.started else -1, release, ground)
+    frame = int(bus.frame) if bus.started else -1
+    if not -1 <= frame < _LATEST_NS // load.flight.period_ns:
+        raise InputError(f"the checkpoint {path} is at frame {frame}, which no run reaches")
+    return Checkpoint(arena, frame, release, ground)
 
 
 def _restore(stored: dict[str, Array], fields: dict[str, Array], original: Load, load: Load) -> None:

@@ -13,6 +13,7 @@ from flightsw.records import Array
 from ground.analysis.smoothing import sweeps
 from ground.analysis.smoothing.arc import Arc
 from ground.analysis.smoothing.constraint import constrained_weight
+from ground.data.errors import InputError
 from ground.scenario.smooth import SmoothSettings
 
 MISFIT_RATIO: Final = 1.5
@@ -88,6 +89,8 @@ class Solver:
         return np.append(0.0, weight / dt) if self._memory else weight * np.append(dt, dt[-1])
 
     def _assess(self, track: Array, weight: float, used: Array) -> Fit:
+        if not used.any():
+            raise InputError(f"smooth.gate is {self._settings.gate:g} sigma, which leaves out every reading")
         arc, squares = self._arc, np.empty(len(used))
         sweeps.residual_squares(arc.samples, arc.readings, arc.sensors, track, squares)
         misfit = float(squares.sum(where=used))

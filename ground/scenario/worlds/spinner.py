@@ -8,6 +8,9 @@ import numpy as np
 from flightsw.checks import not_negative, positive, within
 from flightsw.records import Array
 
+# The simulation's step follows the spin, so beyond these it would overflow the clock, or never end.
+_SLOWEST, _FASTEST = 1e-6, 1e3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -44,6 +47,10 @@ class Options:
         within(self, "missed", 0, 0.99)
         within(self, "false_pulses", 0, 0.99)
         within(self, "sightings", 0, 100_000_000)
+        if not _SLOWEST <= self.momentum / max(self.inertia) <= self.momentum / min(self.inertia) <= _FASTEST:
+            raise ValueError(
+                f"momentum over transverse_inertia and axial_inertia must be from {_SLOWEST:g} to {_FASTEST:g} rad/s"
+            )
         if abs(math.sin(self.tau)) < math.sin(math.radians(1)):
             raise ValueError(
                 "tau puts the spin axis within 1 deg of the coordinate pole, where the angles are singular"

@@ -27,7 +27,8 @@ def command(scenario: "Scenario", target: str, output: Output) -> None:
     from hil.export.bundle import describe, examples_for, export
 
     bundle = export(scenario.load, target)
-    output = dataclasses.replace(output, path=output.path or Path("export", f"{Path(scenario.name).name}-{target}"))
+    name = "".join(filter(str.isprintable, Path(scenario.name).name))
+    output = dataclasses.replace(output, path=output.path or Path("export", f"{name}-{target}"))
     # An export is code, not a result: the same scenario's is replaced, whatever has become of its plug-ins.
     folder = output.folder("export", target, scenario.toml(), files=tuple(bundle.files))
     assert folder is not None

@@ -123,3 +123,11 @@ def test_the_time_code_is_declared():
     description = ElementTree.fromstring(xtce(load_scenario("trmm"))).findtext("{*}LongDescription")
     assert "Epoch 1995-03-21" in description
     assert "CCSDS 301.0-B" in description and "nanoseconds since the epoch" in description
+
+
+def test_control_characters_in_a_name_or_description_leave_it_readable():
+    awkward = Packet("note", 0x11F, "bell\x07 \ufffe", (Field("level", unit="m\x00", doc="form\x0cfeed"),))
+    scenario = load_scenario("spinner", {"name": "esc\x1bape"})
+    scenario.load.packets[awkward.apid] = awkward
+    assert ElementTree.fromstring(xtce(scenario)).get("shortDescription") == "The packets of esc ape"
+    assert parsed(scenario).parameters["note_level"].short_description == "form feed"

@@ -11,12 +11,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import COMMAND, PATIENCE, environment, flightsw, flightsw_json
+from helpers import COMMAND, PATIENCE, ROOT, environment, flightsw, flightsw_json
 from scipy import stats
 
 import hil
 from ground import InputError, RunError, load_scenario
 from ground.scenario import vary
+from hil.recording.outputs import digest_of
 from hil.studies.campaign import pool
 from hil.studies.campaign.cluster import run_on_cluster
 from hil.studies.campaign.execute import compile_flight_code, run_campaign
@@ -206,3 +207,46 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(reference):
     assert (results.summary, results.table()) == (reference.summary, reference.table())
     with pytest.raises(RunError, match="no Dask scheduler answers"):
         next(run_on_cluster([], address, 0.2))
+
+
+def test_a_swept_value_is_never_a_formula_and_a_negative_number_stays_a_number():
+    sweeps = [("description", ["=1+1", "-x", 'a,"b"']), ("truth.disturbance_constant", [-1e-7])]
+    rows = list(csv.DictReader(campaign(1, sweeps=sweeps).table().splitlines()))
+    assert [row["description"] for row in rows] == ["'=1+1", "'-x", 'a,"b"']
+    assert float(rows[0]["truth.disturbance_constant"]) == -1e-7
+
+
+@pytest.mark.parametrize("place", ["beside", "elsewhere"])
+def test_an_edit_to_what_a_plug_in_imports_makes_it_another_campaign(tmp_path, monkeypatch, place):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "beside").mkdir()
+    monkeypatch.syspath_prepend(tmp_path / "elsewhere")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (plugin := tmp_path / "beside/mine.py").write_text(
+        "from flightsw import plugin as p\nfrom my_gains import GAIN\n"
+        "@p.controller()\ndef mine(bus, state, settings):\n"
+        "    p.actuate(bus, state, settings, GAIN * bus.pointing.angle)\n    return p.OK\n"
+    )
+    digests = []
+    for gain in (-1.0, -1.0, -2.0):
+        (tmp_path / place / "my_gains.py").write_text(f"GAIN = {gain}")
+        digests.append(digest_of(*Plan(load_scenario("lst", plugins=[plugin]), 1).inputs()))
+        del sys.modules["my_gains"]
+    assert digests[0] == digests[1] != digests[2]
+
+
+def test_workers_may_be_spawned_and_their_pipes_of_another_class_as_on_windows(reference, monkeypatch):
+    def pipe(original=multiprocessing.Pipe):
+        ours, theirs = original()
+        methods = ("fileno", "send", "recv", "close")
+        return type("PipeConnection", (), {name: getattr(ours, name) for name in methods})(), theirs
+
+    monkeypatch.setattr(multiprocessing, "Pipe", pipe)
+    monkeypatch.setattr(pool, "_FORKS", False)
+    assert campaign(RUNS, partial(run_locally, count=1)).summary == reference.summary
+
+
+def test_the_manuals_cluster_listens_on_loopback_alone():
+    lines = [line for line in (ROOT / "docs/monte-carlo.md").read_text().splitlines() if line.startswith("dask ")]
+    assert len(lines) == 2
+    assert all("--host 127.0.0.1 " in line and "--dashboard-address 127.0.0.1:" in line for line in lines)
