@@ -67,7 +67,7 @@ def _j2_path(first: Array, pole: Array) -> Series:
         if (number - len(starts)) * BLOCK > _LONGEST_LEAP:
             raise InputError(
                 f"the orbit is wanted {number * BLOCK / DAY:,.0f} days after the epoch, at which it is given: "
-                "set epoch to the time of the orbit's state, near the readings"
+                "set epoch to the time of the orbit's state, near the readings, or check log.time's origin and offset"
             )
         for k in range(min(number, len(starts) - 1), number + 1):
             span = (k * BLOCK, (k + 1) * BLOCK)

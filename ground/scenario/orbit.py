@@ -31,7 +31,9 @@ class OrbitSettings:
         if self.tle is None and self.state is None and self.height is None:
             raise ValueError("give a tle, a state or a height")
         within(self, "height", *_HEIGHTS)
-        within(self, "apogee_height", self.height or _HEIGHTS[0], _HEIGHTS[1])
+        within(self, "apogee_height", *_HEIGHTS)
+        if self.height and self.apogee_height and self.apogee_height < self.height:
+            raise ValueError(f"apogee_height must be from height on, not {self.apogee_height}")
         within(self, "inclination", 0, math.pi)
         within(self, "ut1_offset", -_GREATEST_UT1_OFFSET, _GREATEST_UT1_OFFSET)
         within(self, "uplink_interval", 1e-3, 1e9)

@@ -112,9 +112,10 @@ class World:
                 twin.bias = to_body.T @ (options.gyro_bias * twin.random.standard_normal(3))
             else:
                 self._sightings[name] = _Sightings(name, twin, options, random)
-        for name in (*options.misalignments, *options.offsets, *filter(None, [options.first_outlier])):
-            if name not in self._sightings:
-                raise unknown("sensor in truth.misalignments, offsets or first_outlier:", name, self._sightings)
+        named = {"misalignments": options.misalignments, "offsets": options.offsets}
+        for key, names in (*named.items(), ("first_outlier", filter(None, [options.first_outlier]))):
+            for name in sorted(set(names) - self._sightings.keys()):
+                raise InputError(f"truth.{key}: {unknown('sensor in [truth]', name, self._sightings)}")
 
     def segments(self) -> Iterator[Segment]:
         period_ns = self._scenario.flight.period_ns

@@ -20,13 +20,21 @@ from hil.recording.outputs import RECORDING, STARTING_POINT
 from hil.recording.replayer import Replayer
 
 _PIECE_BYTES = 1 << 24
+_ANY_WORDS = 1 << 24
 
 
 def recorded_scenario(folder: Path, plugins: Sequence[str]) -> Scenario:
     for name in (RECORDING, "scenario.toml"):
         if not (folder / name).is_file():
             raise InputError(f"{folder} is not a recording: it has no {name}")
-    return load_scenario(folder / "scenario.toml", plugins=plugins)
+    try:
+        return load_scenario(folder / "scenario.toml", plugins=plugins)
+    except InputError:
+        # The tasks may have outgrown a budget that they met in the release that recorded them.
+        scenario = load_scenario(folder / "scenario.toml", {"flight.memory_words": _ANY_WORDS}, plugins=plugins)
+        if scenario.release == RELEASE:
+            raise
+        return scenario
 
 
 def replay(

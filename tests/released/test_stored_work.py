@@ -72,6 +72,12 @@ def test_commands_and_checkpoints_follow_tasks_and_settings_that_have_moved(stor
         assert (summary["difference"], summary["identical"]) == (None, False)
 
 
+def test_a_recording_replays_though_its_tasks_have_outgrown_its_budget(copy):
+    text = (copy / "scenario.toml").read_text()
+    (copy / "scenario.toml").write_text(text.replace("memory_words = 16384", "memory_words = 5000"))
+    assert replayed(copy)["difference"] is None
+
+
 def test_another_scenario_is_refused(stored):
     checkpoint = stored / "trmm-mekf/half.checkpoint"
     for settings, message in (({"sensors.mag.noise": 51}, "sensors.mag.noise is 50"), ({"tasks.mode": False}, "mode")):

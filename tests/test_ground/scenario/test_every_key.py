@@ -135,7 +135,8 @@ def test_any_value_gives_a_result_or_a_refusal_that_names_its_key(tmp_path, name
             continue
         shapes = [present] if present is not None else [0, (0,) * 3, (0,) * 4]
         values = [*(like(number, shape) for number in SMALL + LARGE for shape in shapes), *ILL_TYPED, *TIMES]
-        key = next(part for part in reversed(path) if isinstance(part, str))
+        # A dispersion is refused by the name of the key that it draws.
+        key = next(part for part in reversed(path[:2] if path[0] == "dispersions" else path) if isinstance(part, str))
         for value in [like(1e300, present), *random.Random(repr(path)).sample(values, min(draws, len(values)))]:
             try:
                 if code_of(scenario := changed(document, path, value)) in compiled:
