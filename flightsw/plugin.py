@@ -23,7 +23,7 @@ from flightsw.core.bus import (
 )
 from flightsw.core.declaration import Declaration, task
 from flightsw.core.task import NoOptions, Stage, Step, Vehicle
-from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, GYRO, STAR_MAPPER, VECTOR
+from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, GYRO, PHOTODIODES, STAR_MAPPER, VECTOR
 from flightsw.devices.single_axis import COMMAND as _COMMAND
 from flightsw.jit import entry, kernel, shape
 from flightsw.jit.wire import wire_size
@@ -37,6 +37,7 @@ from flightsw.protocol.definition import OVERHEAD_BYTES, Field, Packet
 from flightsw.protocol.packets import HOUSEKEEPING, INNOVATION
 from flightsw.records import REAL, Layout, Record, record
 from flightsw.services.handover import restart_estimator, switch_estimator
+from flightsw.services.sun_vector import photodiodes_of
 from flightsw.services.three_axis import (
     ATTITUDE_FIELD,
     BIAS_FIELD,
@@ -59,6 +60,7 @@ __all__ = [
     "FAILED",
     "GYRO",
     "OK",
+    "PHOTODIODES",
     "POINTING_FIELDS",
     "REAL",
     "SOLUTION",
@@ -88,6 +90,7 @@ __all__ = [
     "is_set_aside",
     "kernel",
     "observes_attitude",
+    "photodiodes_of",
     "publish",
     "publish_estimate",
     "raise_event",
@@ -192,7 +195,7 @@ def report_innovation(
     axes = min(len(innovation), 3)
     for axis in range(axes):
         note_innovation(bus, axis, innovation[axis], variance[axis])
-    freedom = 0 if variance[0] == 0.0 else 2 if sensor_of(bus, reading).direction else axes
+    freedom = 0 if variance[0] == 0.0 else 2 if reading.kind == VECTOR and sensor_of(bus, reading).direction else axes
     report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, freedom)
 
 

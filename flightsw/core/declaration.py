@@ -11,6 +11,7 @@ import numpy as np
 from flightsw.checks import LoadError
 from flightsw.core.task import NoOptions, Stage, Step, Task, Vehicle
 from flightsw.devices import Actuator, AngleSensor
+from flightsw.devices.photodiodes import photodiode_sections
 from flightsw.devices.single_axis import COMMAND
 from flightsw.jit import entry
 from flightsw.protocol.definition import Field, covariance_field, layout_of
@@ -59,6 +60,8 @@ class Declaration:
             values["actuator"] = vehicle.only(Actuator)[0]
         single_axis = any(isinstance(sensor, AngleSensor | Actuator) for sensor in vehicle.sensors.values())
         shared = _POINTING if single_axis and Stage.ESTIMATE <= task.stage <= Stage.CONTROL else {}
+        if Stage.ACQUIRE <= task.stage <= Stage.MONITOR:
+            shared = shared | photodiode_sections(vehicle.sensors.values())
         return dataclasses.replace(
             task,
             state=with_real(task.state, vehicle.real),

@@ -161,6 +161,7 @@ class Load:
                 self.flight,
                 self.vehicle.epoch,
                 self.vehicle.model,
+                *filter(None, [self.vehicle.spacecraft]),
                 [(s.options, s.schedule) for s in slots],
             ),
         }

@@ -10,6 +10,7 @@ ALWAYS_LOADED: Final = ("health", "uplink", "commands", "downlink")
 # Each of these modules declares a `step`.
 BUILT_IN: Final = {
     "uplink": "services.uplink",
+    "calibration": "services.calibration",
     "downlink": "services.downlink",
     "commands": "services.commands",
     "health": "services.health",

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from flightsw.checks import LoadError, not_negative, positive, within
+from flightsw.core.spacecraft import Spacecraft
 from flightsw.devices import Sensor
 from flightsw.devices.ports import Port, ports_of
 from flightsw.protocol.definition import Field, Packet
@@ -117,6 +118,7 @@ class Vehicle:
     sensors: Mapping[str, Sensor]
     epoch: float = 0.0
     """The scenario's epoch, in seconds since 2000-01-01T12:00 UTC."""
+    spacecraft: Spacecraft | None = None
     model: Any = None
     """The scenario's `[model]` table, as the declaration's `model` class."""
     real: Layout = field(default_factory=lambda: np.dtype("f8"))

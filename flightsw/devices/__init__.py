@@ -5,21 +5,23 @@ from typing import Final
 from flightsw.devices.attitude import ATTITUDE, AttitudeSensor
 from flightsw.devices.custom import CUSTOM, CustomSensor
 from flightsw.devices.gyro import GYRO, Gyro
-from flightsw.devices.sensor import MountedSensor, Quadruple, Sensor, Triple
+from flightsw.devices.photodiodes import PHOTODIODES, Photodiodes
+from flightsw.devices.sensor import CalibratedSensor, MountedSensor, Quadruple, Sensor, Triple
 from flightsw.devices.single_axis import ACTUATOR, ANGLE, Actuator, AngleSensor
 from flightsw.devices.star_mapper import MAX_SLITS, STAR_MAPPER, StarMapper
 from flightsw.devices.vector import VECTOR, VectorSensor
 
 __all__ = [
-    "ACTUATOR", "ANGLE", "ATTITUDE", "CUSTOM", "GYRO", "KINDS", "MAX_SLITS", "STAR_MAPPER", "VECTOR", "Actuator",
-    "AngleSensor", "AttitudeSensor", "CustomSensor", "Gyro", "MountedSensor", "Quadruple", "Sensor", "StarMapper",
-    "Triple", "VectorSensor",
+    "ACTUATOR", "ANGLE", "ATTITUDE", "CUSTOM", "GYRO", "KINDS", "MAX_SLITS", "PHOTODIODES", "STAR_MAPPER", "VECTOR",
+    "Actuator", "AngleSensor", "AttitudeSensor", "CalibratedSensor", "CustomSensor", "Gyro", "MountedSensor",
+    "Photodiodes", "Quadruple", "Sensor", "StarMapper", "Triple", "VectorSensor",
 ]  # fmt: skip
 
 KINDS: Final[dict[str, type[Sensor]]] = {
     "gyro": Gyro,
     "vector": VectorSensor,
     "attitude": AttitudeSensor,
+    "photodiodes": Photodiodes,
     "star-mapper": StarMapper,
     "angle": AngleSensor,
     "actuator": Actuator,

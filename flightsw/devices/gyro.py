@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Final, Literal
 
-from flightsw.checks import not_negative, positive
-from flightsw.devices.sensor import ARCSEC, DEGREE, MountedSensor, device_packet
+from flightsw.checks import not_negative, positive, within
+from flightsw.devices.sensor import ARCSEC, DEGREE, CalibratedSensor, device_packet
 from flightsw.jit import kernel
 from flightsw.kernels.quaternion import rotate
 from flightsw.protocol.codes import Reason
@@ -28,7 +28,7 @@ _UNITS |= {"deg/min": DEGREE / 60, "deg/h": ARCSEC, "rad/h": 1 / 3600, "arcmin/s
 
 
 @dataclass(frozen=True, kw_only=True)
-class Gyro(MountedSensor):
+class Gyro(CalibratedSensor):
     """`noise` is the angle random walk in rad/sqrt(s), and `bias_walk` is in rad/s/sqrt(s).
 
     A reading is the `mean` rate since the one before, or the rate at that `instant`.
@@ -45,11 +45,13 @@ class Gyro(MountedSensor):
     """The largest rate that it reads on any axis, in rad/s."""
     # Out of the sensors' digest, because the task that it brings is in the tasks'.
     sampling: Literal["mean", "instant"] = field(default="mean", repr=False)
+    scale_sigma: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         not_negative(self, "bias_walk")
         positive(self, "bias_sigma", "range")
+        within(self, "scale_sigma", 0, 0.2)
 
     @property
     def services(self) -> tuple[str, ...]:

@@ -16,10 +16,12 @@ from flightsw.records import Array, Record
 
 Triple: TypeAlias = tuple[float, float, float]
 Quadruple: TypeAlias = tuple[float, float, float, float]
+Matrix: TypeAlias = tuple[Triple, Triple, Triple]
 
 UNASSIGNED = 0
 DEGREE = math.radians(1)
 ARCSEC = DEGREE / 3600
+_LARGEST_GAIN, _WORST_CONDITION = 1e12, 1e3
 
 
 def device_packet(name: str, doc: str, *values: Field, apid: int = UNASSIGNED) -> Packet:
@@ -132,9 +134,52 @@ class MountedSensor(Sensor):
     def axis_noise(self) -> Triple:
         return self.noise if isinstance(self.noise, tuple) else (self.noise,) * 3
 
+    @property
+    def to_body(self) -> Array:
+        """The mount as a matrix."""
+        x, y, z, w = self.mount
+        skew = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+        return np.asarray(np.eye(3) + 2 * (w * skew + skew @ skew) / (x * x + y * y + z * z + w * w))
+
     def columns(self, name: str) -> tuple[str, ...]:
         return tuple(f"{name}_{axis}" for axis in (("qx", "qy", "qz", "qw") if self.gives_attitude else "xyz"))
 
     def describe(self, entry: Record) -> None:
         entry.mount = np.divide(self.mount, math.hypot(*self.mount))
         entry.variance = np.square(self.axis_noise)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibratedSensor(MountedSensor):
+    """It reads `matrix` x truth + `bias`, in its own axes. The `calibration` task takes both out."""
+
+    bias: Triple | None = None
+    matrix: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bias is not None and not max(map(abs, self.bias)) < _LARGEST_GAIN:
+            raise ValueError(f"bias is too large: {list(self.bias)}")
+        gains = np.linalg.svd(np.clip(self.known_matrix, -_LARGEST_GAIN, _LARGEST_GAIN), compute_uv=False)
+        if not (1 / _LARGEST_GAIN < gains[0] < min(_LARGEST_GAIN, _WORST_CONDITION * gains[2])):
+            raise ValueError("matrix must have an inverse: it is near the identity for a good sensor, and not near 0")
+
+    @property
+    def calibrated(self) -> bool:
+        return self.bias is not None or self.matrix is not None
+
+    @property
+    def services(self) -> tuple[str, ...]:
+        return super().services + ("calibration",) * self.calibrated
+
+    @property
+    def known_bias(self) -> Array:
+        return np.array(self.bias or (0, 0, 0), float)
+
+    @property
+    def known_matrix(self) -> Array:
+        return np.array(self.matrix or np.eye(3), float)
+
+    def corrected(self, values: Array) -> Array:
+        """Readings (n, 3) with the known calibration taken out."""
+        return (values - self.known_bias) @ np.linalg.inv(self.known_matrix).T if self.calibrated else values

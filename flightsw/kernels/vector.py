@@ -53,3 +53,9 @@ def unit(a: Values) -> Vector:
     length = math.sqrt(a[0] * a[0] + a[1] * a[1] + a[2] * a[2])
     inverse = 1.0 / length if length > 0.0 else math.nan
     return a[0] * inverse, a[1] * inverse, a[2] * inverse
+
+
+@kernel
+def times(matrix: Values, a: Values) -> Vector:
+    """A matrix of three rows, times `a`."""
+    return dot(matrix[0], a), dot(matrix[1], a), dot(matrix[2], a)

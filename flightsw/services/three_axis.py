@@ -13,6 +13,7 @@ from flightsw.models.kinematics import attitude_at, coast
 from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.protocol.definition import Field
 from flightsw.records import Record
+from flightsw.services.sun_vector import form_sun_vector
 
 ATTITUDE_FIELD = Field("q", count=4, doc="body to inertial, x y z w")
 RATE_FIELD = Field("rate", count=3, unit="rad/s", doc="body rate")
@@ -166,7 +167,13 @@ def _report_set_aside(bus: Record, reading: Record) -> None:
 
 @entry
 def observes_attitude(bus: Record, reading: Record) -> bool:
-    """True for a quaternion, or a vector with its reference. One without, or one set aside, is reported."""
+    """True for a quaternion, or a vector with its reference. One without, or one set aside, is reported.
+
+    Photodiodes that see the Sun become such a vector.
+    """
+    form_sun_vector(bus, reading)
+    if reading.kind == devices.PHOTODIODES:
+        return False
     if reading.kind == devices.VECTOR and not reading.referenced:
         raise_event(bus, Event.READING_REJECTED, Reason.NO_REFERENCE, float(reading.sensor))
         report_reading(bus, int(reading.sensor), reading.time_ns, Outcome.UNUSABLE, 0.0, 0)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from flightsw.core.task import NANOSECONDS
+from flightsw.devices import Photodiodes
 from flightsw.protocol.codes import Event, Outcome, Reason
+from ground.analysis.calibration import calibration_summary
 from ground.analysis.task_failures import failure_notes
 from ground.data.flown_frames import FlownFrames
 from ground.data.moments import Moments
@@ -94,7 +96,7 @@ class Score:
         if outcomes or counts["used"]:
             summary |= {"used": counts["used"], "rejected": sum(outcomes.values()), "reasons": outcomes}
             if (unjudged := counts["sent"] - counts["used"] - summary["rejected"]) > 0:
-                summary["unjudged"] = unjudged
+                summary["unlit" if isinstance(self._scenario.sensors[name], Photodiodes) else "unjudged"] = unjudged
         # A log may end before scoring starts, and then the innovations are all there is to judge by.
         ratios = self._ratios[name] if self._ratios[name].count else self._early_ratios[name]
         if ratios.count:
@@ -109,6 +111,7 @@ class Score:
         summary["errors"] = {name: moments.error() for name, moments in errors.items()}
         if nees and states:
             summary["nees"] = {"mean": nees.mean, "final": nees.error()["final"], "states": round(states.mean)}
+        summary |= calibration_summary(self._scenario, self._final)
         summary["sensors"] = {name: self._sensor_summary(name) for name in self._readings}
         summary["notes"] = [*failure_notes(self._events), *_doubts(summary)]
         return summary | {"event_counts": self._event_counts, "events": self._events}

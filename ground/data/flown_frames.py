@@ -1,12 +1,12 @@
 """One piece of a run, as everything that watches the run sees it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 from flightsw.records import Array
 from ground.data.readings import Channel
-from ground.data.tables import Table
+from ground.data.tables import Table, empty_table
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,8 @@ class FlownFrames:
     estimates: Table
     truth: Table
     errors: Table
+    world: Table = field(default_factory=empty_table)
+    """All the truth of these frames, where `truth` has only the rows that have an estimate."""
 
 
 @runtime_checkable

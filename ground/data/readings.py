@@ -48,6 +48,14 @@ class Channel:
         return self[slice(*np.searchsorted(self.time_ns, (after_ns, until_ns), side="right"))]
 
 
+@dataclass(frozen=True, eq=False)
+class Track:
+    """The spacecraft's inertial positions (n, 3) in m, at two or more increasing times."""
+
+    time_ns: Array
+    positions: Array
+
+
 @dataclass(frozen=True)
 class Plant:
     """What the flight computer's commands move, and which must therefore advance one frame at a time.

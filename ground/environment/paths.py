@@ -1,5 +1,6 @@
 """Orbits as functions of time. A row is the inertial position (m) and velocity (m/s)."""
 
+import dataclasses
 import math
 from typing import Final
 
@@ -15,23 +16,40 @@ from ground.scenario.orbit import OrbitSettings
 
 EARTH_RADIUS: Final = 6_378_137.0
 BLOCK: Final = 21_600.0
-_GM = 3.986004418e14
-_J2 = 1.08262668e-3
+GM: Final = 3.986004418e14
+J2: Final = 1.08262668e-3
 _LOWEST = 0.995 * EARTH_RADIUS
 _TOLERANCE = 1e-11
 _KEPLER_ITERATIONS = 50
 # A leap of more than this is a wrong epoch: no state is good for so long, and it would take minutes.
 _LONGEST_LEAP = 100 * DAY
+_TROPICAL_YEAR = 365.2422 * DAY
 _TLE_COLUMNS = 69
 
 
 def orbit_path(settings: OrbitSettings, sky: Sky) -> Series:
     if settings.tle:
         return _sgp4_path(settings.tle, sky)
+    if settings.local_time is not None and not settings.state:
+        settings = _sun_synchronous(settings, sky)
     first = np.array(settings.state) if settings.state else state_from_elements(settings)
     if not np.linalg.norm(first[:3]) > _LOWEST:
         raise InputError("orbit.state is inside the Earth: it takes m and m/s")
     return _j2_path(first, sky.to_earth_fixed(np.zeros(1))[0, 2])
+
+
+def _sun_synchronous(settings: OrbitSettings, sky: Sky) -> OrbitSettings:
+    """With the node at the local time, and the inclination at which J2 turns it once a year."""
+    assert settings.height is not None
+    low, high = EARTH_RADIUS + settings.height, EARTH_RADIUS + (settings.apogee_height or settings.height)
+    axis, latus = (high + low) / 2, 2 * high * low / (high + low)
+    cosine = -math.tau / _TROPICAL_YEAR / (1.5 * J2 * (EARTH_RADIUS / latus) ** 2 * math.sqrt(GM / axis**3))
+    if cosine < -1:
+        raise InputError("orbit.local_time: no orbit as high as orbit.height is Sun-synchronous")
+    midnight = sky.epoch.replace(hour=0, minute=0, second=0, microsecond=0)
+    longitude = math.tau * (settings.ascending_hours / 24 - (sky.epoch - midnight).total_seconds() / DAY)
+    x, y, _ = erfa.trxp(sky.to_earth_fixed(np.zeros(1))[0], erfa.s2c(longitude, 0.0))
+    return dataclasses.replace(settings, inclination=math.acos(cosine), node=math.atan2(y, x))
 
 
 def state_from_elements(settings: OrbitSettings) -> Array:
@@ -43,7 +61,7 @@ def state_from_elements(settings: OrbitSettings) -> Array:
     for _ in range(_KEPLER_ITERATIONS):
         eccentric -= (eccentric - eccentricity * math.sin(eccentric) - mean) / (1 - eccentricity * math.cos(eccentric))
     cos, sin, minor = math.cos(eccentric), math.sin(eccentric), math.sqrt(1 - eccentricity**2)
-    speed = math.sqrt(_GM / axis) / (1 - eccentricity * cos)
+    speed = math.sqrt(GM / axis) / (1 - eccentricity * cos)
     in_plane = [[axis * (cos - eccentricity), axis * minor * sin, 0], [-speed * sin, speed * minor * cos, 0]]
     return np.ravel(Rotation.from_euler("ZXZ", [settings.node, settings.inclination, settings.perigee]).apply(in_plane))
 
@@ -59,8 +77,8 @@ def _j2_path(first: Array, pole: Array) -> Series:
         r = math.hypot(x, y, z)
         if r < _LOWEST:
             raise InputError(f"the orbit meets the Earth {t:,.0f} s after the epoch: check orbit.state")
-        sine, bulge = (x * px + y * py + z * pz) / r, _GM * _J2 * EARTH_RADIUS**2 / r**4
-        outward, north = (bulge * (7.5 * sine**2 - 1.5) - _GM / r**2) / r, -3 * bulge * sine
+        sine, bulge = (x * px + y * py + z * pz) / r, GM * J2 * EARTH_RADIUS**2 / r**4
+        outward, north = (bulge * (7.5 * sine**2 - 1.5) - GM / r**2) / r, -3 * bulge * sine
         return *velocity, outward * x + north * px, outward * y + north * py, outward * z + north * pz
 
     def make(number: int) -> Series:

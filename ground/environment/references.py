@@ -22,7 +22,7 @@ def reference_vectors(scenario: Scenario, task_name: str, time_ns: Array) -> Arr
     environment = environment_of(scenario)
     if slot.type == "field":
         return environment.field(t, slot.options.degree)
-    return environment.sun(t, environment.path(t) if scenario.orbit else None)
+    return environment.sun(t, environment.path(t) if scenario.orbit or scenario.track else None)
 
 
 def with_references(scenario: Scenario, name: str, channel: Channel) -> Channel:

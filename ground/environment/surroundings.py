@@ -10,14 +10,18 @@ import numpy as np
 
 from flightsw.records import Array
 from ground.data.errors import InputError
+from ground.data.readings import Track
 from ground.environment.blocks import Series, splined
 from ground.environment.paths import BLOCK, EARTH_RADIUS, orbit_path
 from ground.environment.sky import DAY, Sky
+from ground.environment.track import track_path
 from ground.scenario import Scenario
 from ground.scenario.orbit import OrbitSettings
 
 # Samples 30 s apart hold the spline within 0.01 nT in low orbit.
 _FIELD_INTERVALS = 720
+# ppigrf takes kilobytes for each position.
+_FIELD_CHUNK = 5000
 # ppigrf divides by the sine of the colatitude.
 _OFF_THE_POLE_DEG = 1e-7
 _GEOMETRY_STREAM = 0x0EB1
@@ -27,20 +31,28 @@ _YEAR = 365.25 * DAY
 class Environment:
     """Times are seconds since the epoch, and vectors are in inertial axes. `shift` moves the Sun and the Earth on."""
 
-    def __init__(self, settings: OrbitSettings | None, epoch: datetime, shift: float = 0.0) -> None:
-        self._settings, self._epoch = settings, epoch
+    def __init__(
+        self, settings: OrbitSettings | None, epoch: datetime, shift: float = 0.0, track: Track | None = None
+    ) -> None:
+        self._settings, self._epoch, self._track = settings, epoch, track
         self.sky = Sky(epoch + timedelta(seconds=shift), settings.ut1_offset if settings else 0.0)
         self._fields: dict[int, Series] = {}
 
     @functools.cached_property
     def path(self) -> Series:
         """Position and velocity."""
-        if self._settings is None:
-            raise InputError("the scenario needs an [orbit], with a tle, a state or a height")
-        return orbit_path(self._settings, self.sky)
+        if self._track:
+            return track_path(self._track, self.sky.to_earth_fixed(np.zeros(1))[0, 2])
+        if not (settings := self._settings) or not (settings.tle or settings.state or settings.height):
+            raise InputError("the scenario needs an [orbit], with a tle, a state or a height; or a log with positions")
+        return orbit_path(settings, self.sky)
 
     def field(self, t: Array, degree: int) -> Array:
         """The IGRF of the epoch, in nT."""
+        if self._track:
+            # A spline's knots would lie hours from the readings, where the log has no positions.
+            chunks = np.array_split(t, len(t) // _FIELD_CHUNK + 1)
+            return np.vstack([self._igrf(chunk, degree) for chunk in chunks])
         if degree not in self._fields:
             self._fields[degree] = splined(functools.partial(self._igrf, degree=degree), BLOCK, _FIELD_INTERVALS)
         return self._fields[degree](t)
@@ -88,10 +100,18 @@ _shared_environment = functools.lru_cache(maxsize=2)(Environment)
 def environment_of(scenario: Scenario) -> Environment:
     """The same for the simulated world and for the uplinks, which share its work."""
     settings, shift = scenario.orbit, 0.0
-    if settings and scenario.truth and getattr(scenario.truth.options, "random_geometry", False):
+    if scenario.track:
+        return _shared_environment(settings, scenario.epoch, 0.0, scenario.track)
+    options = scenario.truth and scenario.truth.options
+    node, anomaly, season = np.random.default_rng([scenario.seed, _GEOMETRY_STREAM]).random(3).tolist()
+    if settings and getattr(options, "random_geometry", False):
         if settings.tle or settings.state:
             raise InputError("truth.random_geometry needs an orbit given by its height, with no tle or state")
-        node, anomaly, season = np.random.default_rng([scenario.seed, _GEOMETRY_STREAM]).random(3).tolist()
         settings = dataclasses.replace(settings, node=math.tau * node, mean_anomaly=math.tau * anomaly)
         shift = season * _YEAR
+    elif settings and getattr(options, "random_orbit", False):
+        # What a scenario gives stands, since it may have inherited this key.
+        settings = dataclasses.replace(
+            settings, node=settings.node or math.tau * node, mean_anomaly=settings.mean_anomaly or math.tau * anomaly
+        )
     return _shared_environment(settings, scenario.epoch, shift)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Final
 
 import numpy as np
@@ -18,7 +18,7 @@ from ground.files.units import Measures, size_among, splits, unit_key
 from ground.files.unpack import Found
 from ground.logs.names import Column, find_column, shared_unit
 from ground.scenario import Scenario
-from ground.scenario.log_format import SensorFormat, several
+from ground.scenario.log_format import SensorFormat, several, unit_size
 
 POSITION: Final = "position"
 GRAVITY_WORDS: Final = re.compile(r"acc|grav|^a[xyz]?\b", re.IGNORECASE)
@@ -35,6 +35,16 @@ class Position(Sensor):
 
     def columns(self, name: str) -> tuple[str, ...]:
         return tuple(f"{name}_{axis}" for axis in "xyz")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeodeticPosition(Position):
+    """Angles are in deg unless their headers say otherwise."""
+
+    units: ClassVar = Position.units | {"deg": 1.0, "rad": math.degrees(1)}
+
+    def columns(self, name: str) -> tuple[str, ...]:
+        return "latitude", "longitude", "height"
 
 
 def size_for(sensor: Sensor, words: str, unit: str) -> float | None:
@@ -164,7 +174,9 @@ def _check(given: SensorFormat, sensor: Sensor, key: str) -> None:
         "reference_files": sensor.paired_packet,
         "scalar_first": sensor.gives_attitude,
         "inverse": sensor.gives_attitude,
-        "frame": sensor.gives_attitude or (isinstance(sensor, Position) and given.frame not in ("lvlh", "rtn")),
+        "frame": given.frame not in ("lvlh", "rtn")
+        if isinstance(sensor, Position)
+        else sensor.gives_attitude and given.frame != "geodetic",
     }
     for name, fits in applies.items():
         if not fits and getattr(given, name) != getattr(SensorFormat(), name):
@@ -174,8 +186,15 @@ def _check(given: SensorFormat, sensor: Sensor, key: str) -> None:
 def sensor_columns(scenario: Scenario) -> list[SensorColumns]:
     """For each sensor that gives readings, and for the position."""
     sensors = {name: sensor for name, sensor in scenario.sensors.items() if sensor.packet}
-    sensors.setdefault(POSITION, Position())
-    given = scenario.log.sensors
+    given = dict(scenario.log.sensors)
+    geodetic = POSITION not in sensors and given.get(POSITION, SensorFormat()).frame == "geodetic"
+    sensors.setdefault(POSITION, GeodeticPosition() if geodetic else Position())
+    if geodetic and (unit := given[POSITION].unit):
+        # The unit is the height's alone.
+        sizes = np.multiply(
+            given[POSITION].scale, (1, 1, unit_size(unit, Position.units, f"log.sensors.{POSITION}.unit"))
+        )
+        given[POSITION] = replace(given[POSITION], unit=None, scale=tuple(sizes.tolist()))
     for name in given.keys() - sensors.keys():
         raise unknown("sensor", f"log.sensors.{name}", scenario.sensors)
     alone = sum(sensor.gives_attitude for sensor in sensors.values()) == 1

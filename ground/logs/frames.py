@@ -19,7 +19,7 @@ def _states(t: Array, scenario: Scenario, positions: Channel | None) -> tuple[Ar
 
     from ground.environment.surroundings import environment_of
 
-    if scenario.orbit and not getattr(scenario.orbit, "from_log", False):
+    if scenario.orbit and not (scenario.orbit.from_log and positions):
         states = environment_of(scenario).path(t)
         return states[:, :3], states[:, 3:]
     known, first = np.unique(positions.time_ns / NANOSECONDS if positions else [], return_index=True)
@@ -46,12 +46,24 @@ def axes_of(frame: str, time_ns: Array, scenario: Scenario, positions: Channel |
     return np.stack((along, -normal, -up) if frame == "lvlh" else (up, along, normal), axis=-1)
 
 
+def _earth_fixed(geodetic: Array) -> Array:
+    """From latitude and longitude in deg, and height over the WGS 84 ellipsoid in m."""
+    import erfa
+
+    latitude, longitude, height = geodetic.T
+    if np.abs(latitude).max() > 90:
+        raise InputError("log.sensors.position: a latitude is beyond 90 deg; the order is latitude, longitude, height")
+    return np.asarray(erfa.gd2gc(erfa.WGS84, np.radians(longitude), np.radians(latitude), height))
+
+
 def in_inertial_axes(channel: Channel, frame: str | None, scenario: Scenario, positions: Channel | None) -> Channel:
     """Positions, or quaternions. These keep their lengths, by which the flight computer knows a bad one."""
     if frame in (None, "inertial") or not channel:
         return channel
     from scipy.spatial.transform import Rotation
 
+    if frame == "geodetic":
+        channel, frame = dataclasses.replace(channel, values=_earth_fixed(channel.values)), "earth-fixed"
     axes, values = axes_of(str(frame), channel.time_ns, scenario, positions), channel.values
     if values.shape[1] == 3:
         return dataclasses.replace(channel, values=np.einsum("nij,nj->ni", axes, values))

@@ -9,6 +9,7 @@ from flightsw.core.task import NANOSECONDS
 from flightsw.protocol.packets import TICK
 from ground.data.errors import InputError
 from ground.data.readings import frame_of
+from ground.logs.positions import with_track
 from ground.logs.reader import SensorLog
 from ground.scenario import Scenario, vary
 
@@ -45,7 +46,8 @@ def period_for(log: SensorLog, scenario: Scenario) -> float | None:
 
 
 def fitted(scenario: Scenario, log: SensorLog, load_is_fixed: bool = False) -> tuple[Scenario, SensorLog]:
-    """Take the period from the log, if the scenario gives none and the default's frames would overflow."""
+    """Take the orbit from the log if need be; and the period, if none is given and the default's frames overflow."""
+    scenario, log = with_track(scenario, log)
     if "period" in scenario.origin.get("flight", {}) or not (period := period_for(log, scenario)):
         return scenario, log
     cause = f"the logs have more readings than fit in frames of {scenario.flight.period:g} s"

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from flightsw.core.task import NANOSECONDS
 from flightsw.devices import Sensor
 from ground.data.readings import Channel
-from ground.data.tables import csv_header, csv_rows, spread
+from ground.data.tables import Table, csv_header, csv_rows, spread
 from ground.scenario.faults import Fault
+
+_POSITION = ("position_x", "position_y", "position_z")
 
 
 class LogWriter:
@@ -16,18 +19,22 @@ class LogWriter:
     The faults that went into the readings are named by empty columns at the end.
     """
 
-    def __init__(self, sensors: Mapping[str, Sensor], faults: Sequence[Fault] = ()) -> None:
+    def __init__(
+        self, sensors: Mapping[str, Sensor], faults: Sequence[Fault] = (), with_positions: bool = False
+    ) -> None:
+        self._positions = _POSITION if with_positions and "position" not in sensors else ()
         self._sensors, self._marks = sensors, dict.fromkeys(fault.mark for fault in faults if fault.sensor)
         self._columns: list[str] = []
 
-    def text(self, channels: Mapping[str, Channel]) -> bytes:
+    def text(self, channels: Mapping[str, Channel], truth: Table | None = None) -> bytes:
+        """`truth` has the positions, of which about one a second is written."""
         header = b""
         if not self._columns:
             for name, sensor in self._sensors.items():
                 self._columns += sensor.columns(name)
                 if name in channels and channels[name].references is not None:
                     self._columns += sensor.reference_columns(name)
-            self._columns += self._marks
+            self._columns += [*self._positions, *self._marks]
             header = csv_header(self._columns)
         if not any(channels.values()):
             return header
@@ -43,6 +50,10 @@ class LogWriter:
             for column, values in columns.items():
                 table[column] = np.full(len(rows), np.nan)
                 table[column][place] = values
+        if self._positions and truth:
+            whole = np.isin(rows[:, 0], truth["time_ns"]) & (np.diff(rows[:, 0] // NANOSECONDS, prepend=-1) != 0)
+            at = np.searchsorted(truth["time_ns"], rows[:, 0]).clip(max=len(truth["time_ns"]) - 1)
+            table |= {column: np.where(whole, truth[column][at], np.nan) for column in self._positions}
         integers = [column for name, s in self._sensors.items() if s.discrete for column in s.columns(name)]
         return header + csv_rows(table, self._columns, integers)
 

@@ -18,6 +18,8 @@ def summary_lines(summary: Summary) -> Iterator[tuple[str, str]]:
     yield from _accuracy(summary)
     for name, sensor in summary["sensors"].items():
         yield name, _sensor_line(sensor)
+    for name, state in summary.get("calibration", {}).items():
+        yield name.replace("_", " "), _calibration_line(state)
     if stars := summary.get("identification"):
         yield "stars", _IDENTIFICATION.format(**stars)
     if counts := summary["event_counts"]:
@@ -68,11 +70,19 @@ def _sensor_line(sensor: Summary) -> str:
         line += f": {sensor['used']:,} used, {sensor['rejected']:,} rejected"
     if sensor.get("reasons"):
         line += f" ({', '.join(f'{count:,} {reason}' for reason, count in sensor['reasons'].items())})"
+    if "unlit" in sensor:
+        line += f", {sensor['unlit']:,} with no Sun to go by"
     if "unjudged" in sensor:
         line += f", {sensor['unjudged']:,} never reached the estimator"
     if "innovation_ratio" in sensor:
         line += f"; innovation ratio {sensor['innovation_ratio']:.3g}"
     return line
+
+
+def _calibration_line(state: Summary) -> str:
+    values, unit = ", ".join(f"{value:.4g}" for value in state["values"]), state["unit"].replace("sensor's unit", "")
+    order = " (xx, yy, zz, xy, xz, yz, less the identity)" * state["columns"][0].endswith("_xx")
+    return f"{values} {unit}".rstrip() + f"{order}; sigma up to {max(state['sigmas']):.2g}"
 
 
 def _spread(times: dict[str, float]) -> str:

@@ -21,6 +21,17 @@ UNIT_SUFFIXES: Final = {
     "_arcsec": math.radians(1) / 3600,
     "_deg": math.radians(1),
 }
+# Units of data sheets, for sensors alone: a task's own setting may have such an ending. Fields are in nT.
+_SENSOR_SUFFIXES = {
+    "_deg_per_h_per_sqrt_h": math.radians(1) / 3600 / 60,
+    "_deg_per_s_per_sqrt_hz": math.radians(1),
+    "_deg_per_sqrt_h": math.radians(1) / 60,
+    "_microtesla": 1e3,
+    "_uT": 1e3,
+    "_nT": 1.0,
+    "_mG": 1e2,
+    "_gauss": 1e5,
+} | UNIT_SUFFIXES
 # Choosing another of these changes which keys the table may have, so nothing is inherited.
 _KINDS = ("kind", "type", "world")
 
@@ -98,13 +109,15 @@ def normalise(value: Any, folder: Path, where: str = "") -> Any:
 
 
 def _in_si(key: str, value: Any, where: str) -> tuple[str, Any]:
-    suffix = next((suffix for suffix in UNIT_SUFFIXES if key.endswith(suffix)), None)
+    of_sensor = where.removeprefix("dispersions.").removeprefix("truth.").startswith(("sensors.", "faults."))
+    sizes = _SENSOR_SUFFIXES if of_sensor else UNIT_SUFFIXES
+    suffix = next((suffix for suffix in sizes if key.endswith(suffix)), None)
     if suffix is None or isinstance(value, dict):
         return key, value
     numbers = value if isinstance(value, list) else [value]
     if not all(type(number) in (int, float) for number in numbers):
         raise InputError(f"{where}{key} must be a number or a list of numbers, not {value!r}")
-    scaled = [number * UNIT_SUFFIXES[suffix] for number in numbers]
+    scaled = [number * sizes[suffix] for number in numbers]
     return key.removesuffix(suffix), scaled if isinstance(value, list) else scaled[0]
 
 

@@ -50,7 +50,8 @@ def vary(
     seed: int | None = None,
 ) -> Scenario:
     """The scenario as `load_scenario` would have given it with these further changes."""
-    return scenario_from(_changed(scenario.origin, settings, estimator, seed), scenario.plugins)
+    varied = scenario_from(_changed(scenario.origin, settings, estimator, seed), scenario.plugins)
+    return dataclasses.replace(varied, track=scenario.track) if scenario.track else varied
 
 
 def _changed(

@@ -64,7 +64,7 @@ class SensorFormat:
     delay: float = 0.0
     files: str | tuple[str, ...] | None = None
     reference_files: str | tuple[str, ...] | None = None
-    frame: Literal["inertial", "earth-fixed", "lvlh", "rtn"] | None = None
+    frame: Literal["inertial", "earth-fixed", "geodetic", "lvlh", "rtn"] | None = None
     time: TimeFormat | None = None
 
     def __post_init__(self) -> None:

@@ -11,9 +11,11 @@ import tomli_w
 
 from flightsw.checks import not_negative, positive, within
 from flightsw.core.load import Load, Slot
+from flightsw.core.spacecraft import Spacecraft
 from flightsw.core.task import NANOSECONDS, Flight, Vehicle
 from flightsw.devices import KINDS, Sensor
 from ground.data.errors import InputError
+from ground.data.readings import Track
 from ground.plugins import Plugins, checked_load
 from ground.scenario.align import AlignSettings
 from ground.scenario.commands import Command
@@ -68,6 +70,7 @@ class FixedKeys:
     link: LinkSettings = field(default_factory=LinkSettings)
     score: ScoreSettings = field(default_factory=ScoreSettings)
     log: LogFormat = field(default_factory=LogFormat)
+    spacecraft: Spacecraft | None = None
     orbit: OrbitSettings | None = None
     smooth: SmoothSettings = field(default_factory=SmoothSettings)
     align: AlignSettings = field(default_factory=AlignSettings)
@@ -100,11 +103,15 @@ class Scenario(FixedKeys):
     plugins: Plugins
     origin: Document
     """What it was made from, before any dispersions were drawn."""
+    track: Track | None = None
+    """Positions from a log, which take the place of the orbit."""
 
     @cached_property
     def load(self) -> Load:
         epoch = (self.epoch - J2000).total_seconds()
-        vehicle = Vehicle(flight=self.flight, sensors=self.sensors, epoch=epoch, model=self.model)
+        vehicle = Vehicle(
+            flight=self.flight, sensors=self.sensors, epoch=epoch, spacecraft=self.spacecraft, model=self.model
+        )
         return checked_load(vehicle, self.estimators, self.tasks)
 
     @property

@@ -9,16 +9,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import Gyro
+from flightsw.devices import Gyro, MountedSensor
 from flightsw.records import Array
 from ground.data.errors import InputError, unknown
 from ground.data.readings import Channel, Segment, frame_batches
 from ground.data.tables import QUATERNION, spread, spread_axes
 from ground.scenario import Scenario
-from ground.scenario.worlds.orbit import SensorTruth
+from ground.scenario.worlds.sensors import SensorTruth
 from ground.scenario.worlds.slews import Options
 from ground.truth.twins import TWINS
-from ground.truth.twins.twin import Motion, Twin
+from ground.truth.twins.twin import Scene, Twin
 from ground.truth.twins.vector import unit
 
 _ORBIT_PERIOD = 5800.0
@@ -69,11 +69,11 @@ class _Sightings:
         body = attitude(self._options, time_ns)
         to_inertial = body * twin.mount
         if not hasattr(twin.sensor, "reference"):
-            channel = twin.read(motion := Motion(time_ns, body), twin.draw(motion))
+            channel = twin.read(scene := Scene(time_ns), twin.draw(scene), body)
             return Channel(time_ns, (Rotation.from_quat(channel.values) * self._spoil(numbers)).as_quat())
         references = self._references(twin.sensor, time_ns, to_inertial)
         spoiled = to_inertial * self._spoil(numbers, to_inertial.inv().apply(references)).inv() * twin.mount.inv()
-        return twin.read(motion := Motion(time_ns, spoiled, references=references), twin.draw(motion))
+        return twin.read(scene := Scene(time_ns, references), twin.draw(scene), spoiled)
 
     def _references(self, sensor: Any, time_ns: Array, to_inertial: Rotation) -> Array:
         if isinstance(sensor.reference, tuple):
@@ -81,7 +81,9 @@ class _Sightings:
         if not sensor.direction:
             return _magnetic_field(time_ns)
         across = np.tan(self._options.star_field * self._stars.uniform(-1, 1, (len(time_ns), 2)))
-        return np.asarray(to_inertial.apply(unit(np.column_stack([across, np.ones(len(time_ns))]))))
+        # Not `apply`, which rounds a single vector otherwise than one of many.
+        stars = unit(np.column_stack([across, np.ones(len(time_ns))]))
+        return np.asarray((to_inertial.as_matrix() * stars[:, None]).sum(axis=2))
 
     def _spoil(self, numbers: Array, seen: Array | None = None) -> Rotation:
         """What turns each reading: nothing, or an outlier's angle about a random axis across what is `seen`."""
@@ -99,13 +101,13 @@ class World:
         self._scenario, self.frame_count = scenario, scenario.frame_count
         self.sensors: dict[str, Twin] = {}
         self._sightings: dict[str, _Sightings] = {}
+        period = scenario.flight.period_ns / NANOSECONDS
         streams = np.random.default_rng(scenario.seed).spawn(len(scenario.sensors))
         for (name, sensor), random in zip(scenario.sensors.items(), streams, strict=True):
-            if type(sensor) not in TWINS:
+            if type(sensor) not in TWINS or not isinstance(sensor, MountedSensor):
                 raise InputError(f"sensors.{name}: the slews world has only gyro, vector and attitude sensors")
             # A copy, because what a twin draws as it starts is no part of this world's sequence.
-            twin = TWINS[type(sensor)](sensor, SensorTruth(), scenario.flight.period_ns / NANOSECONDS, deepcopy(random))
-            self.sensors[name] = twin
+            twin = self.sensors[name] = TWINS[type(sensor)](name, sensor, SensorTruth(), period, deepcopy(random))
             if isinstance(sensor, Gyro):
                 to_body = twin.mount.as_matrix()
                 twin.scale = to_body.T @ (options.gyro_scale * twin.random.standard_normal((3, 3))) @ to_body
@@ -127,7 +129,7 @@ class World:
             channels = {}
             for name, twin in self.sensors.items():
                 if name not in self._sightings:
-                    channels[name] = twin.read(Motion(time_ns, now, rates), _gyro_draws(twin, len(frames)))
+                    channels[name] = twin.read(Scene(time_ns), _gyro_draws(twin, len(frames)), now, rates)
                     truth |= twin.columns
             for name, sightings in self._sightings.items():
                 channels[name] = sightings.read(int(time_ns[-1]))

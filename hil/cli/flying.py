@@ -5,13 +5,14 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from ground.analysis.calibration import further_states
 from ground.data.readings import Source
 from ground.report.text import describe
 from ground.scenario import Scenario
 from hil.cli.options import Output
 from hil.cli.progress import Progress
 from hil.flying.runner import Route, RunFailed, fly
-from hil.recording.outputs import RECORDING, STARTING_POINT
+from hil.recording.outputs import CALIBRATED, RECORDING, STARTING_POINT
 from hil.recording.recorder import Recorder
 
 
@@ -28,6 +29,7 @@ def fly_and_show(
     inputs = (scenario.toml(), *scenario.plugins.files, *map(Path, filter(None, catalogues)), *logs, route.resume)
     files = ["estimates.csv", "report.html", RECORDING]
     files += [*(() if logs else ("truth.csv", "sensors.csv")), *((STARTING_POINT,) if route.resume else ())]
+    files += [CALIBRATED] * bool(further_states(scenario))
     folder = output.folder("fly", *inputs, unique, files=tuple(files))
     recorder = Recorder(folder, scenario, simulated=not logs) if folder else None
     progress = Progress("frames")

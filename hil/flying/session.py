@@ -126,10 +126,11 @@ class Session:
         done = decode(DONE, traffic)
         self._next_frame, self._onboard = max(self._next_frame, done["frame"] + 1), done["waiting"]
         packets = split_packets(traffic, self._scenario.load.packets)
-        estimated = self._reader.read(packets, join(segment.truth for segment in segments))
+        world = join(segment.truth for segment in segments)
+        estimated = self._reader.read(packets, world)
         if length(estimated.estimates):
             # One row, because how the traffic is cut into pieces must not change what goes up.
             self._latest = select(estimated.estimates, slice(-1, None))
-        batch = FlownFrames(traffic, packets, channels, estimated.estimates, estimated.truth, estimated.errors)
+        batch = FlownFrames(traffic, packets, channels, estimated.estimates, estimated.truth, estimated.errors, world)
         for observer in self._observers:
             observer.add(batch)

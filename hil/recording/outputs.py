@@ -20,6 +20,8 @@ STARTING_POINT: Final = "start.checkpoint"
 """Beside the recording of a resumed run."""
 SUMMARY: Final = "summary.json"
 SCENARIO: Final = "scenario.toml"
+CALIBRATED: Final = "calibrated.toml"
+"""Only where the filter estimated a calibration."""
 RESULT_FILES: Final = (SUMMARY, SCENARIO, "estimates.csv", "truth.csv", "sensors.csv", "report.html", RECORDING)
 
 

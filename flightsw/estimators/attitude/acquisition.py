@@ -3,15 +3,20 @@
 Readings are carried by the gyro into one body frame and fitted by Wahba's method, so one vector
 that turns with time is enough. The covariance handed over allows for the gyro's unknown bias and
 for the misfit. An estimator that can search for itself gets the first fit, however rough.
+
+Errors of calibration do not average out, and a tumble that no gyro measures soon spoils the fit. With either the
+fit is `rough`: it is handed over as soon as it is within `worst_sigma`.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from flightsw import plugin as p
 from flightsw.checks import positive, unit_quaternion
-from flightsw.devices import Gyro, Quadruple
+from flightsw.devices import Gyro, Photodiodes, Quadruple
 from flightsw.kernels.linalg import cholesky, fill, set_diagonal, solve_transposed, store, store_matrix
 from flightsw.kernels.quaternion import attitude_matrix, compose, normalise, quaternion, rotate, rotate_back
 from flightsw.kernels.square_root import pack_covariance
@@ -82,7 +87,7 @@ def _add_direction(state: Record, body: Values, inertial: Values, weight: float)
 
 
 @p.kernel
-def _add_reading(bus: Record, state: Record, reading: Record) -> None:
+def _add_reading(bus: Record, state: Record, settings: Record, reading: Record) -> None:
     sensor = p.sensor_of(bus, reading)
     to_start = compose(attitude_at(bus.solution, reading.time_ns), quaternion(sensor.mount))
     variance = max(sensor.variance[0], sensor.variance[1], sensor.variance[2])
@@ -92,12 +97,16 @@ def _add_reading(bus: Record, state: Record, reading: Record) -> None:
     else:
         reference = vector(reading.reference)
         body = rotate(to_start, unit(vector(reading.value)))
-        _add_direction(state, body, unit(reference), dot(reference, reference) / variance)
+        square, unknown = dot(reference, reference), settings.unknown[min(reading.sensor, len(settings.unknown) - 1)]
+        _add_direction(state, body, unit(reference), square / (variance + unknown[0] + unknown[1] * square))
 
 
 @p.entry
-def _fit(bus: Record, state: Record, drift: float) -> float:
-    """Leave the attitude in `state.fitted` and its covariance root in `state.root`. Returns its sigma."""
+def _fit(bus: Record, state: Record, drift: float, common: float) -> float:
+    """Leave the attitude in `state.fitted` and its covariance root in `state.root`. Returns its sigma.
+
+    `common` readings may share one error.
+    """
     store_matrix(state.lower, state.information)
     if cholesky(state.lower) != p.OK:
         return math.inf
@@ -109,7 +118,7 @@ def _fit(bus: Record, state: Record, drift: float) -> float:
         for j in range(3):
             misfit -= 2.0 * matrix[i][j] * state.profile[i, j]
     # Drift is common to all the readings, so it does not average out as their noise does.
-    widening = math.sqrt(max(misfit / max(2 * state.pairs - 3, 1), 1.0) + drift * drift * state.weight)
+    widening = math.sqrt(max(misfit / max(2 * state.pairs - 3, 1), 1.0, common) + drift * drift * state.weight)
     variance = 0.0
     for j in range(3):
         store(state.column, _AXES[j])
@@ -133,7 +142,15 @@ def _hand_over(bus: Record, state: Record, q: Values, sigma: float) -> None:
 def _boot(options: Options, vehicle: p.Vehicle) -> dict[str, Any]:
     bias_sigma = max((gyro.bias_sigma for gyro in vehicle.sensors_of(Gyro).values()), default=0.0)
     guess = {"has_guess": options.first_guess is not None, "first_guess": options.first_guess or _IDENTITY}
-    return {"settings": vars(options) | guess | {"bias_sigma": bias_sigma}}
+    unknown = np.array([getattr(sensor, "unknown_variances", (0.0, 0.0)) for sensor in vehicle.sensors.values()])
+    errors = {
+        "bias_sigma": bias_sigma,
+        "rate_sigma": vehicle.spacecraft.rate_sigma if vehicle.spacecraft else options.rate_sigma,
+        "unknown": unknown if unknown.any() else np.zeros((1, 2)),
+        "uncalibrated": unknown.any() or bool(vehicle.sensors_of(Photodiodes)),
+        "tumbles": vehicle.spacecraft is not None,
+    }
+    return {"settings": vars(options) | guess | errors}
 
 
 @p.task(stage=p.Stage.ACQUIRE, state=STATE, settings=Options, boot=_boot)
@@ -158,18 +175,19 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         if bus.gyro.seen:
             state.unseen += dt * norm(p.held_rate_noise(bus.gyro, reading.time_ns, 0.0))
         if p.observes_attitude(bus, reading):
-            _add_reading(bus, state, reading)
+            _add_reading(bus, state, settings, reading)
             p.count_reading(bus, reading, True)
     if state.pairs == before:
         return p.OK
     elapsed = p.seconds(solution.time_ns - state.began_ns)
     drift = elapsed * (p.first_bias_sigma(bus, settings.bias_sigma) if bus.gyro.seen else settings.rate_sigma)
     drift += math.sqrt(state.unseen)
-    sigma = _fit(bus, state, drift)
-    expired = not elapsed < settings.span
+    sigma = _fit(bus, state, drift, 0.5 * state.pairs if settings.uncalibrated else 0.0)
+    rough = settings.uncalibrated or (settings.tumbles and not bus.gyro.seen)
+    expired = not elapsed < settings.span or (rough and drift > 0.5 * settings.worst_sigma)
     searches = bus.config.schedule[bus.wanted % p.shape(bus.config.schedule)[0]].searches
-    enough = settings.worst_sigma if expired or drift * drift * state.weight > 1.0 else 0.0
-    if searches and sigma < math.inf:
+    enough = settings.worst_sigma if rough or expired or drift * drift * state.weight > 1.0 else 0.0
+    if (searches and sigma < math.inf) or (rough and sigma <= enough):
         # The gyro may be the reason for this start, so its rate is no first guess.
         fill(solution.rate, 0.0)
         _hand_over(bus, state, quaternion(state.fitted), sigma)

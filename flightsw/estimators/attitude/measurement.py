@@ -18,18 +18,14 @@ def error_names(*vectors: str) -> tuple[str, ...]:
 
 
 def check_observable(vehicle: p.Vehicle) -> None:
-    if not any(
-        isinstance(sensor, devices.VectorSensor | devices.AttitudeSensor) for sensor in vehicle.sensors.values()
-    ):
+    kinds = devices.VectorSensor | devices.AttitudeSensor | devices.Photodiodes
+    if not any(isinstance(sensor, kinds) for sensor in vehicle.sensors.values()):
         raise ValueError("it needs a vector sensor or an attitude sensor")
 
 
 def body_axis_variance(sensor: devices.MountedSensor) -> Array:
     """The variance of a sensor's noise on each body axis."""
-    x, y, z, w = sensor.mount
-    skew = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
-    to_body = np.eye(3) + 2 * (w * skew + skew @ skew) / (x * x + y * y + z * z + w * w)
-    return np.square(to_body * sensor.axis_noise).sum(axis=1)  # type: ignore[no-any-return]
+    return np.asarray(np.square(sensor.to_body * sensor.axis_noise).sum(axis=1))
 
 
 @p.entry

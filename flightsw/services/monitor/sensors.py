@@ -27,6 +27,8 @@ TRACK: Final = record(
     # A vector's length less its reference's, as a square in sigmas: now, and as a rule.
     length_misfit=REAL,
     usual_length_misfit=REAL,
+    # The variance of a vector's unknown calibration, which its readings still have in them.
+    uncalibrated=REAL,
     # Its innovations: their running mean in sigmas, their usual ratio, and how many in a row agreed or were refused.
     average=(REAL, 3),
     usual_ratio=REAL,
@@ -77,8 +79,13 @@ def _length(sensor: Record, track: Record) -> float:
 
 
 @kernel
+def _variance(sensor: Record, track: Record) -> float:
+    return float(max(sensor.variance[0], sensor.variance[1], sensor.variance[2]) + track.uncalibrated)
+
+
+@kernel
 def angular_noise(sensor: Record, track: Record) -> float:
-    return math.sqrt(max(sensor.variance[0], sensor.variance[1], sensor.variance[2])) / _length(sensor, track)
+    return math.sqrt(_variance(sensor, track)) / _length(sensor, track)
 
 
 @kernel
@@ -121,8 +128,7 @@ def note_reading(bus: Record, sensor: Record, track: Record, reading: Record) ->
     store(track.value, reading.value)
     store(track.reference, reading.reference)
     if reading.kind == devices.VECTOR and not sensor.direction:
-        variance = max(sensor.variance[0], sensor.variance[1], sensor.variance[2])
-        track.length_misfit = (norm(reading.value) - norm(reading.reference)) ** 2 / variance
+        track.length_misfit = (norm(reading.value) - norm(reading.reference)) ** 2 / _variance(sensor, track)
         if track.refused == 0 and not track.set_aside and track.agreed > 0:
             track.usual_length_misfit += (track.length_misfit - track.usual_length_misfit) / MEMORY
 

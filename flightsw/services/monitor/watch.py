@@ -11,12 +11,12 @@ import numpy as np
 
 from flightsw import devices
 from flightsw.checks import positive, within
-from flightsw.core.bus import MAX_TASKS, first_fresh, raise_event, seconds, send
+from flightsw.core.bus import MAX_TASKS, first_fresh, raise_event, reading_layout, seconds, send
 from flightsw.core.declaration import Parts, task
 from flightsw.core.task import Stage, Vehicle
 from flightsw.jit import entry, kernel, shape
 from flightsw.jit.wire import read_fields
-from flightsw.kernels import OK, clamp, fill, norm
+from flightsw.kernels import OK, clamp, dot, fill, norm
 from flightsw.kernels.ring import ring_entry
 from flightsw.protocol.codec import packet_apid, packet_size, packet_time
 from flightsw.protocol.codes import Event, Outcome, Reason
@@ -26,6 +26,7 @@ from flightsw.records import Record, record, round_up
 from flightsw.services.handover import restart_estimator
 from flightsw.services.monitor import gyro as gyros
 from flightsw.services.monitor import sensors as evidence
+from flightsw.services.sun_vector import form_sun_vector
 from flightsw.services.three_axis import gap_variance, is_gap
 
 SENSOR_STATUS = Packet(
@@ -73,7 +74,7 @@ def _announce(bus: Record, state: Record, index: int, fault: Reason, onset_ns: i
 
 @kernel
 def _is_judged(sensor: Record) -> bool:
-    return bool(sensor.kind == devices.VECTOR or sensor.kind == devices.ATTITUDE)
+    return bool(sensor.kind in (devices.VECTOR, devices.ATTITUDE, devices.PHOTODIODES))
 
 
 @kernel
@@ -84,9 +85,18 @@ def _read_readings(bus: Record, state: Record, settings: Record) -> float:
         reading = ring_entry(bus.readings, number)
         index = min(int(reading.sensor), shape(state.tracks)[0] - 1)
         sensor, track = bus.config.sensors[index], state.tracks[index]
+        if reading.kind == devices.PHOTODIODES:
+            # A copy, since the estimator may have yet to take it. In the dark they count as silent.
+            state.readings[0] = reading
+            reading = state.readings[0]
+            form_sun_vector(bus, reading)
+            if reading.kind == devices.PHOTODIODES:
+                continue
         if reading.kind == devices.GYRO:
             slip = max(slip, gyros.note_gyro(bus, state.gyro, sensor, reading, settings.range))
         elif reading.kind == devices.ATTITUDE or (reading.kind == devices.VECTOR and reading.referenced):
+            unknown = settings.unknown[index]
+            track.uncalibrated = unknown[0] + unknown[1] * dot(reading.reference, reading.reference)
             evidence.note_reading(bus, sensor, track, reading)
         evidence.note_time(track, reading.time_ns)
     return math.inf if bus.gyro.seen and is_gap(bus.gyro, bus.time_ns - bus.gyro.time_ns) else slip
@@ -259,17 +269,25 @@ def _boot(options: Options, vehicle: Vehicle) -> Parts:
         started_ns="i8",
         restarts="u4",
         gyro_was_out="u1",
+        readings=(reading_layout(vehicle.widest_reading), 1),
         report=INNOVATION.layout,
         status=SENSOR_STATUS.layout,
     )
     # A Sun sensor falls silent in every eclipse.
     eclipsed = np.zeros(room, "u1")
     eclipsed[: len(sensors)] = [
-        isinstance(s, devices.VectorSensor) and s.direction and bool(s.reference) for s in sensors
+        isinstance(s, devices.Photodiodes)
+        or (isinstance(s, devices.VectorSensor) and s.direction and bool(s.reference))
+        for s in sensors
     ]
+    unknown = np.zeros((room, 2))
+    unknown[: len(sensors)] = [getattr(sensor, "unknown_variances", (0.0, 0.0)) for sensor in sensors]
     gyro = next((position for position, sensor in enumerate(sensors) if isinstance(sensor, devices.Gyro)), 0)
     limit = min((g.range for g in vehicle.sensors_of(devices.Gyro).values() if g.range), default=math.inf)
-    return {"state": state, "settings": vars(options) | {"gyro": gyro, "range": limit, "eclipsed": eclipsed}}
+    return {
+        "state": state,
+        "settings": vars(options) | {"gyro": gyro, "range": limit, "eclipsed": eclipsed, "unknown": unknown},
+    }
 
 
 @task(stage=Stage.MONITOR, settings=Options, boot=_boot, packets=(SENSOR_STATUS,))

@@ -1,53 +1,13 @@
 """The `[truth]` table of a three-axis stabilised spacecraft in orbit."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
-from flightsw.checks import not_negative, positive, unit_quaternion, within
+from flightsw.checks import positive, unit_quaternion, within
 from flightsw.devices import Quadruple, Triple
+from ground.scenario.worlds.sensors import SensorTruth
 
 _ZERO = (0.0, 0.0, 0.0)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Head:
-    """A field of view, in sensor axes: a cone, or a square if `side` says which way two of its edges run."""
-
-    boresight: Triple
-    half_angle: float
-    side: Triple | None = None
-
-    def __post_init__(self) -> None:
-        within(self, "half_angle", 0, math.pi if self.side is None else math.pi / 2)
-        if not any(self.boresight):
-            raise ValueError("boresight must not be the zero vector")
-        if self.side is not None and not np.cross(self.boresight, self.side).any():
-            raise ValueError("side must not lie along the boresight")
-
-
-@dataclass(frozen=True, kw_only=True)
-class SensorTruth:
-    """How a sensor really behaves. `noise` and `bias_walk` default to what the flight computer is told.
-
-    `bias` is in sensor axes. `correlated_noise` is a Gauss-Markov error of a vector, in inertial axes.
-    A reading comes once in `every` frames, and for a vector only if one of the `heads`, if any, sees it.
-    """
-
-    noise: float | Triple | None = None
-    bias: Triple = _ZERO
-    bias_walk: float | None = None
-    correlated_noise: float = 0.0
-    correlation_time: float = 300.0
-    heads: tuple[Head, ...] = ()
-    every: int = 1
-
-    def __post_init__(self) -> None:
-        not_negative(self, "noise", "bias_walk", "correlated_noise")
-        positive(self, "correlation_time")
-        within(self, "every", 1, 1_000_000_000)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from flightsw.core.task import NANOSECONDS
+from flightsw.devices import Photodiodes
 from flightsw.records import Array
 from flightsw.services.orbit import EARTH_ORIENTATION, ORBIT_STATE
 from ground.data.readings import Channel
@@ -17,8 +18,11 @@ class Uplink(PeriodicUplink):
         load = scenario.load
         users = {name: load.slots[name].type for name, task in load.tasks.items() if task_name in task.needs}
         # The Sun can do without an orbit, at the cost of its parallax.
-        if scenario.orbit is None:
+        if not (scenario.orbit or scenario.track):
             users = {name: kind for name, kind in users.items() if kind != "sun"}
+        # So can photodiodes, if they are told that the Earth is dark.
+        if not any(sensor.sees_earth for sensor in load.vehicle.sensors_of(Photodiodes).values()):
+            users = {name: kind for name, kind in users.items() if kind not in ("mekf", "gyroless")}
         super().__init__(scenario, users)
         self._used = bool(users)
         self._always = not set(users.values()) <= {"field", "sun"}

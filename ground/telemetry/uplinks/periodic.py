@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import VectorSensor
 from flightsw.records import Array
 from ground.data.readings import Channel
 from ground.scenario import Scenario
@@ -21,8 +20,7 @@ class PeriodicUplink:
 
     def __init__(self, scenario: Scenario, served: Collection[str]) -> None:
         self._scenario = scenario
-        vectors = scenario.load.vehicle.sensors_of(VectorSensor)
-        self._sensors = [name for name, sensor in vectors.items() if sensor.reference in served]
+        self._sensors = [name for name, sensor in scenario.sensors.items() if sensor.supplier in served]
         self._interval_ns = round((scenario.orbit or OrbitSettings).uplink_interval * NANOSECONDS)
         self._last_interval = -1
 

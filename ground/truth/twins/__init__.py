@@ -2,11 +2,12 @@
 
 from typing import Final
 
-from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
-from ground.truth.twins import attitude, gyro, twin, vector
+from flightsw.devices import AttitudeSensor, Gyro, Photodiodes, Sensor, VectorSensor
+from ground.truth.twins import attitude, gyro, photodiodes, twin, vector
 
-TWINS: Final[dict[type, type[twin.Twin]]] = {
+TWINS: Final[dict[type[Sensor], type[twin.Twin]]] = {
     Gyro: gyro.GyroTwin,
     VectorSensor: vector.VectorTwin,
     AttitudeSensor: attitude.AttitudeTwin,
+    Photodiodes: photodiodes.PhotodiodeTwin,
 }

@@ -1,11 +1,20 @@
-from scipy.spatial.transform import Rotation
+"""A star tracker."""
 
-from flightsw.records import Array
-from ground.data.readings import Channel
-from ground.truth.twins.twin import Motion, Twin
+import numpy as np
+
+from flightsw.jit import kernel
+from flightsw.kernels.quaternion import compose, turn
+from flightsw.kernels.vector import Values
+from flightsw.records import Array, Record
+from ground.truth.twins.twin import Scene, Twin
 
 
 class AttitudeTwin(Twin):
-    def read(self, motion: Motion, normal: Array) -> Channel:
-        error = Rotation.from_rotvec(self.bias + self.noise * normal[0])
-        return Channel(motion.time_ns, (motion.attitude * self.mount * error).as_quat())
+    def prepare(self, scene: Scene, normal: Array) -> Array:
+        return np.asarray(self.bias + self.noise * normal[0])
+
+    @staticmethod
+    @kernel
+    def sense(device: Record, rows: Array, given: Array, q: Values, rate: Values, reading: Array) -> bool:
+        reading[0], reading[1], reading[2], reading[3] = turn(compose(q, device.mount), given)
+        return True

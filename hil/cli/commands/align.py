@@ -26,10 +26,11 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], method: str | None, ou
     from ground.analysis.alignment.solve import align
     from ground.analysis.alignment.summary import residual_table, summarise
     from ground.data.tables import csv_header, csv_rows
+    from ground.logs.positions import with_track
     from ground.logs.reader import read_logs
     from ground.report.alignment import describe_alignment, mounts_toml
 
-    log = read_logs(logs, scenario)
+    scenario, log = with_track(scenario, read_logs(logs, scenario))
     folder = output.folder("align", method, scenario.toml(), *logs, files=(_ALIGNED, _RESIDUALS))
     alignment = align(scenario, log.channels, method)
     summary = {"scenario": scenario.name, **log.findings, **summarise(alignment)}

@@ -19,10 +19,11 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> Non
     """Fit the attitude to whole logs by minimum model error."""
     from ground.analysis.smoothing.smoother import smooth
     from ground.data.tables import csv_header, csv_rows, length, select
+    from ground.logs.positions import with_track
     from ground.logs.reader import read_logs
     from ground.report.smoothing import describe
 
-    log = read_logs(logs, scenario)
+    scenario, log = with_track(scenario, read_logs(logs, scenario))
     folder = output.folder("smooth", scenario.toml(), *logs, files=("estimates.csv",))
     result = smooth(scenario, log.channels)
     summary = log.findings | result.summary | {"notes": [*log.findings.get("notes", ()), *result.summary["notes"]]}

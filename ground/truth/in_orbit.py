@@ -1,0 +1,71 @@
+"""What the worlds in Earth orbit share: their sensors' twins, and what each of those has to look at."""
+
+import dataclasses
+import zlib
+from typing import Any
+
+import numpy as np
+
+from flightsw.core.task import NANOSECONDS
+from flightsw.devices import VectorSensor
+from flightsw.records import Array
+from ground.data.errors import InputError
+from ground.environment.surroundings import environment_of, in_shadow
+from ground.scenario import Scenario
+from ground.scenario.worlds.sensors import SensorTruth
+from ground.truth.twins import TWINS
+from ground.truth.twins.twin import Scene, Twin
+
+_MODELS = ("field", "sun")
+
+
+class WorldInOrbit:
+    def __init__(self, scenario: Scenario) -> None:
+        assert scenario.truth is not None
+        self._scenario, self.frame_count = scenario, scenario.frame_count
+        self._world, self._options = scenario.truth.world, scenario.truth.options
+        self._period_ns = scenario.flight.period_ns
+        self._environment = environment_of(scenario)
+        self._path = self._environment.path
+        self.sensors = {name: self._twin(name, sensor) for name, sensor in scenario.sensors.items()}
+
+    def _twin(self, name: str, sensor: Any) -> Twin:
+        if type(sensor) not in TWINS:
+            kinds = "gyros, vector sensors, attitude sensors and photodiodes"
+            raise InputError(f"sensors.{name}: the {self._world} world has only {kinds}")
+        truth = self._options.sensors.get(name, SensorTruth())
+        for key in dataclasses.fields(truth):
+            if key.name not in TWINS[type(sensor)].keys and getattr(truth, key.name) != key.default:
+                raise InputError(f"truth.sensors.{name}.{key.name} does not apply to this kind of sensor")
+        if sensor.needs_reference or (
+            sensor.supplier and self._scenario.load.slots[sensor.supplier].type not in _MODELS
+        ):
+            raise InputError(f'to be simulated, sensors.{name} needs a reference: "field", "sun" or a vector')
+        # A stream for each name, so that adding a sensor changes no other's noise.
+        random = np.random.default_rng([self._scenario.seed, zlib.crc32(name.encode())])
+        try:
+            return TWINS[type(sensor)](name, sensor, truth, self._period_ns / NANOSECONDS, random)
+        except ValueError as error:
+            raise InputError(f"truth.sensors.{name}: {error}") from error
+
+    def _scene(self, twin: Twin, frames: Array, states: Array) -> tuple[Scene, Array]:
+        """What there is to sense in these frames, and in which a reading is due. `states` are the orbit's."""
+        sensor, time_ns, due = twin.sensor, frames * self._period_ns, frames % twin.truth.every == 0
+        if not sensor.paired_packet:
+            return Scene(time_ns), due
+        t = time_ns / NANOSECONDS - twin.truth.delay
+        states = self._path(t) if twin.truth.delay else states
+        if not sensor.supplier:
+            references = np.tile(np.array(sensor.reference, float), (len(frames), 1))
+        elif (slot := self._scenario.load.slots[sensor.supplier]).type == "field":
+            references = self._environment.field(t, self._options.field_degree or slot.options.degree)
+        else:
+            references = self._environment.sun(t, states)
+            if isinstance(sensor, VectorSensor):
+                due &= ~in_shadow(states[:, :3], references)
+        return Scene(time_ns, references, states[:, :3]), due
+
+    def findings(self) -> dict[str, Any]:
+        # No error, because a scenario that removes a sensor still inherits its truth.
+        absent = [name for name in self._options.sensors if name not in self._scenario.sensors]
+        return {"notes": [f"truth.sensors.{name} was not used: there is no such sensor" for name in absent]}

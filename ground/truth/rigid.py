@@ -1,0 +1,86 @@
+"""A rigid spacecraft in Earth orbit, which turns as Euler's equations and the torques on it say."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from flightsw.core.spacecraft import inertia_matrix
+from flightsw.core.task import NANOSECONDS
+from flightsw.records import Array, filled
+from ground.data.errors import InputError
+from ground.data.readings import Plant, Segment, frame_batches
+from ground.data.tables import QUATERNION, spread_axes
+from ground.scenario import Scenario
+from ground.scenario.worlds.rigid import Options
+from ground.truth.in_orbit import WorldInOrbit
+from ground.truth.rigid_body import GREATEST_TURN, MOTION, PAST, step_for
+from ground.truth.twins import TWINS
+from ground.truth.twins.vector import unit
+
+_START_STREAM = 0x7B1E
+_TESLA = 1e-9
+_USUAL_DEGREE = 10
+
+
+def _stacked(tables: Sequence[Array]) -> Array:
+    """Two-dimensional arrays, padded with zeros to one shape."""
+    stack = np.zeros((len(tables), *np.max([table.shape for table in tables], axis=0)))
+    for room, table in zip(stack, tables, strict=True):
+        room[: len(table), : table.shape[1]] = table
+    return stack
+
+
+class World(WorldInOrbit):
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        options: Options = self._options
+        given = options.inertia or (scenario.spacecraft and scenario.spacecraft.inertia)
+        if not given:
+            raise InputError("the rigid world needs spacecraft.inertia, or truth.inertia")
+        inertia, dt = inertia_matrix(given), self._period_ns / NANOSECONDS
+        self._body = filled(
+            inertia=inertia,
+            inverse=np.linalg.inv(inertia),
+            dipole=np.array(options.dipole, float),
+            gravity_gradient=float(options.gravity_gradient),
+            dt=dt,
+            period_ns=self._period_ns,
+        )
+        drawn = np.random.default_rng([scenario.seed, _START_STREAM]).standard_normal(7)
+        attitude = Rotation.from_quat(options.attitude or drawn[:4])
+        rate = options.rate or options.tumble * unit(drawn[4:])
+        latest = max(twin.truth.delay for twin in self.sensors.values())
+        self._state = {"motion": np.zeros(1, MOTION), "past": np.zeros(math.ceil(latest / dt) + 3, PAST)}
+        self._state["motion"]["x"] = [*attitude.as_quat(), *attitude.apply(inertia @ rate)]
+        self._devices = np.zeros(len(self.sensors), next(iter(self.sensors.values())).device().dtype)
+        self._devices[:] = [twin.device()[0] for twin in self.sensors.values()]
+        self._rows = _stacked([twin.rows for twin in self.sensors.values()])
+        degrees = [slot.options.degree for slot in scenario.load.slots.values() if slot.type == "field"]
+        self._degree = options.field_degree or max(degrees, default=_USUAL_DEGREE)
+
+    def _failure(self, frame: int) -> str:
+        return (
+            f"at {frame * self._period_ns / NANOSECONDS:g} s the body turns by over {math.degrees(GREATEST_TURN):.0f} "
+            "deg in a frame: lower its rate, or shorten flight.period"
+        )
+
+    def segments(self) -> Iterator[Segment]:
+        step = step_for(tuple((kind.code, twin.sense) for kind, twin in TWINS.items()))
+        for frames in frame_batches(0, self.frame_count - 1, self._scenario.link.batch):
+            t = np.append(max(frames[0] - 1, 0), frames) * self._period_ns / NANOSECONDS
+            states, motion = self._path(t), np.full((7, len(frames)), np.nan)
+            surroundings = np.hstack([states[:, :3], _TESLA * self._environment.field(t, self._degree)])
+            truth = {"time_ns": frames * self._period_ns}
+            truth |= zip((*QUATERNION, "rate_x", "rate_y", "rate_z"), motion, strict=True)
+            truth |= spread_axes("position", states[1:, :3])
+            given, due = [], []
+            for twin in self.sensors.values():
+                scene, when = self._scene(twin, frames, states[1:])
+                given.append(twin.prepare(scene, twin.draw(scene)))
+                due.append(when)
+                truth |= twin.columns
+            constants = (self._body, *self._state.values(), self._devices, self._rows)
+            memory = (*constants, frames, np.ascontiguousarray(surroundings), _stacked(given), np.array(due), motion)
+            yield Segment(frames, {}, truth, Plant(step, memory, self._state, self._failure))
