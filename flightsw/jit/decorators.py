@@ -5,11 +5,11 @@ import gc
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import errors, types
+from numba.core import errors, sigutils, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
@@ -17,6 +17,7 @@ from numba.core.types import containers, misc
 from numba.extending import intrinsic, overload
 
 from flightsw.jit.cache import FingerprintCache
+from flightsw.jit.shapes import Shapes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -74,6 +75,8 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
         return super().get_call_template([misc.unliteral(arg) for arg in args], kws)
 
     def compile(self, signature: Any) -> Any:
+        if shapes := getattr(self.py_func, "shapes", None):
+            shapes.check_types(sigutils.normalize_signature(signature)[0])
         with global_compiler_lock, _no_collection(), warnings.catch_warnings():
             # A bus with sections starts like the plain bus. Numba remarks on that, then compiles for each.
             warnings.simplefilter("ignore", errors.NumbaExperimentalFeatureWarning)
@@ -89,6 +92,31 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
 
     def __reduce__(self) -> str:
         return str(self.py_func.__qualname__)
+
+
+class _Shaped(Compiled):
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        self.py_func.shapes.check_values(arguments, named)
+        return super().__call__(*arguments, **named)
+
+
+def shaped(text: str) -> Callable[[F], F]:
+    """Above `kernel` or `entry`: refuse arguments that are known not to have these `Shapes`."""
+
+    def declare(compiled: Any) -> Any:
+        function = getattr(compiled, "py_func", compiled)
+        function.shapes = Shapes(function, text)
+        if not INTERPRETED:
+            return _Shaped(function, compiled._options)
+
+        @wraps(function)
+        def checked(*arguments: Any, **named: Any) -> Any:
+            function.shapes.check_values(arguments, named)
+            return function(*arguments, **named)
+
+        return checked
+
+    return declare
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from flightsw.jit import kernel, shape
+from flightsw.jit import kernel, shape, shaped
 from flightsw.kernels.status import NOT_POSITIVE, OK
 from flightsw.kernels.vector import Values
 from flightsw.records import Array
@@ -15,6 +15,7 @@ def clamp(value: Any, lowest: Any, highest: Any) -> Any:
     return lowest if value < lowest else highest if value > highest else value
 
 
+@shaped("target(n) source(>=n)")
 @kernel
 def store(target: Array, source: Values) -> None:
     """Fill the vector `target` from an array or a tuple that is at least as long."""
@@ -22,6 +23,7 @@ def store(target: Array, source: Values) -> None:
         target[i] = source[i]
 
 
+@shaped("target(n)")
 @kernel
 def fill(target: Array, value: float) -> None:
     for i in range(shape(target)[0]):
@@ -43,6 +45,7 @@ def scale_to_unit(values: Array) -> None:
         values[i] *= inverse
 
 
+@shaped("target(n, m) source(>=n, >=m)")
 @kernel
 def store_matrix(target: Array, source: Array) -> None:
     """Fill the matrix `target` from the top left corner of `source`."""
@@ -51,6 +54,7 @@ def store_matrix(target: Array, source: Array) -> None:
             target[i, j] = source[i, j]
 
 
+@shaped("target(n, m)")
 @kernel
 def set_diagonal(target: Array, value: float) -> None:
     """Make `target` the identity times `value`."""
@@ -59,6 +63,7 @@ def set_diagonal(target: Array, value: float) -> None:
             target[i, j] = value if i == j else 0.0
 
 
+@shaped("values(n)")
 @kernel
 def all_finite(values: Array) -> bool:
     total = 0.0
@@ -67,6 +72,7 @@ def all_finite(values: Array) -> bool:
     return total == 0.0
 
 
+@shaped("a(n) b(n)")
 @kernel
 def inner(a: Array, b: Array) -> float:
     total = 0.0
@@ -75,6 +81,7 @@ def inner(a: Array, b: Array) -> float:
     return total
 
 
+@shaped("matrix(n, m) v(m) result(n)")
 @kernel
 def matrix_vector(result: Array, matrix: Array, v: Array) -> None:
     """result = matrix v. `result` must not be `v`."""
@@ -85,6 +92,7 @@ def matrix_vector(result: Array, matrix: Array, v: Array) -> None:
         result[i] = total
 
 
+@shaped("a(n, k) b(k, m) result(>=n, >=m)")
 @kernel
 def matrix_product(result: Array, a: Array, b: Array) -> None:
     """a b, into the top left corner of `result`, which must be neither of them."""
@@ -96,6 +104,7 @@ def matrix_product(result: Array, a: Array, b: Array) -> None:
             result[i, j] = total
 
 
+@shaped("matrix(n, n)")
 @kernel
 def cholesky(matrix: Array) -> int:
     """Overwrite a symmetric matrix with its lower triangular root. Returns OK or NOT_POSITIVE."""
@@ -115,6 +124,7 @@ def cholesky(matrix: Array) -> int:
     return OK
 
 
+@shaped("lower(n, n) v(n)")
 @kernel
 def solve_lower(lower: Array, v: Array) -> None:
     """Overwrite `v` with the solution of lower x = v."""
@@ -125,6 +135,7 @@ def solve_lower(lower: Array, v: Array) -> None:
         v[i] = total / lower[i, i]
 
 
+@shaped("lower(n, n) v(n)")
 @kernel
 def solve_transposed(lower: Array, v: Array) -> None:
     """Overwrite `v` with the solution of lower' x = v."""

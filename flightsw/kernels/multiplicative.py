@@ -5,7 +5,7 @@ The error state is (attitude error in body axes, three rate states), with P = ro
 
 import math
 
-from flightsw.jit import kernel
+from flightsw.jit import kernel, shaped
 from flightsw.kernels.linalg import fill, store_matrix
 from flightsw.kernels.quaternion import attitude_matrix, from_rotation_vector, rate_jacobian
 from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
@@ -25,6 +25,7 @@ MEKF_SCRATCH = record(
 )
 
 
+@shaped("root(6, 6) turned(>=3) noise(>=3)")
 @kernel
 def mekf_predict(
     root: Array, turned: Values, dt: float, sign: float, noise: Values, walk: float, scratch: Record
@@ -55,6 +56,7 @@ def mekf_predict(
     triangularise(root, wide)
 
 
+@shaped("root(6, 6) rows(3, 3) residual(3) variance(3)")
 @kernel
 def mekf_update(root: Array, rows: Array, residual: Array, variance: Array, gate: float, scratch: Record) -> int:
     """Three Potter steps with `rows` (3, 3) on the attitude error, used or refused together.

@@ -8,7 +8,7 @@ The residual e is the next measurement less what the model predicts for it with 
 sensitivity S is the change in that prediction for a unit of d: the paper's Lambda(dt) S(x).
 """
 
-from flightsw.jit import kernel, shape
+from flightsw.jit import kernel, shape, shaped
 from flightsw.kernels.linalg import all_finite, cholesky, fill, set_diagonal, solve_lower, solve_transposed, store
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.records import REAL, Array, Layout, Record, record
@@ -86,6 +86,10 @@ def predictive_solve(weight: Array, model_error: Array, scratch: Record) -> int:
     return OK
 
 
+@shaped(
+    "scratch.noise_root(m, m) scratch.score(q) sensitivity(m, q) covariance(m, m) "
+    "weight(q, q) residual(m) model_error(q)"
+)
 @kernel
 def predictive_step(
     sensitivity: Array, covariance: Array, weight: Array, residual: Array, model_error: Array, scratch: Record

@@ -7,7 +7,7 @@ into the inertial frame. With q = (0, 0, sin 45 deg, cos 45 deg), body x points 
 import math
 from typing import TypeAlias
 
-from flightsw.jit import kernel
+from flightsw.jit import kernel, shaped
 from flightsw.kernels.vector import Values, Vector
 
 Quaternion: TypeAlias = tuple[float, float, float, float]
@@ -16,12 +16,14 @@ Quaternion: TypeAlias = tuple[float, float, float, float]
 _SERIES_LIMIT = 0.01
 
 
+@shaped("q(>=4)")
 @kernel
 def quaternion(q: Values) -> Quaternion:
     """The first four elements, as a tuple."""
     return q[0], q[1], q[2], q[3]
 
 
+@shaped("a(>=4) b(>=4)")
 @kernel
 def compose(a: Values, b: Values) -> Quaternion:
     """The Hamilton product, SciPy's `a * b`: `compose(q, mount)` carries sensor vectors to inertial."""
@@ -35,11 +37,13 @@ def compose(a: Values, b: Values) -> Quaternion:
     )
 
 
+@shaped("q(>=4)")
 @kernel
 def conjugate(q: Values) -> Quaternion:
     return -q[0], -q[1], -q[2], q[3]
 
 
+@shaped("q(>=4)")
 @kernel
 def normalise(q: Values) -> Quaternion:
     """`q` at unit length; NaN for the zero quaternion."""
@@ -48,6 +52,7 @@ def normalise(q: Values) -> Quaternion:
     return q[0] * inverse, q[1] * inverse, q[2] * inverse, q[3] * inverse
 
 
+@shaped("v(>=3)")
 @kernel
 def from_rotation_vector(v: Values) -> Quaternion:
     """The rotation by |v| radians about v."""
@@ -63,6 +68,7 @@ def from_rotation_vector(v: Values) -> Quaternion:
     return ratio * v[0], ratio * v[1], ratio * v[2], w
 
 
+@shaped("q(>=4)")
 @kernel
 def to_rotation_vector(q: Values) -> Vector:
     """The shorter of the two rotation vectors of a unit quaternion."""
@@ -73,18 +79,21 @@ def to_rotation_vector(q: Values) -> Vector:
     return ratio * q[0], ratio * q[1], ratio * q[2]
 
 
+@shaped("q(>=4) v(>=3)")
 @kernel
 def turn(q: Values, v: Values) -> Quaternion:
     """The attitude after the body turns by the rotation vector `v`, given in body axes."""
     return compose((q[0], q[1], q[2], q[3]), from_rotation_vector((v[0], v[1], v[2])))
 
 
+@shaped("a(>=4) b(>=4)")
 @kernel
 def rotation_between(a: Values, b: Values) -> Vector:
     """The rotation vector `v`, in the body axes of `a`, for which `turn(a, v)` is `b`."""
     return to_rotation_vector(compose((-a[0], -a[1], -a[2], a[3]), (b[0], b[1], b[2], b[3])))
 
 
+@shaped("q(>=4) v(>=3)")
 @kernel
 def rotate(q: Values, v: Values) -> Vector:
     """Carry `v` from body to inertial axes (or, with a mount, from sensor to body axes)."""
@@ -95,12 +104,14 @@ def rotate(q: Values, v: Values) -> Vector:
     return v[0] + w * tx + y * tz - z * ty, v[1] + w * ty + z * tx - x * tz, v[2] + w * tz + x * ty - y * tx
 
 
+@shaped("q(>=4) v(>=3)")
 @kernel
 def rotate_back(q: Values, v: Values) -> Vector:
     """Carry `v` from inertial to body axes: the attitude matrix times `v`."""
     return rotate((-q[0], -q[1], -q[2], q[3]), (v[0], v[1], v[2]))
 
 
+@shaped("q(>=4)")
 @kernel
 def attitude_matrix(q: Values) -> tuple[Vector, Vector, Vector]:
     """The rows of A(q), which takes inertial components to body: row i is body axis i in inertial axes."""

@@ -6,7 +6,7 @@ Each factory binds a model at compile time, so that it is inlined into the step.
 from collections.abc import Callable
 from typing import Any
 
-from flightsw.jit import kernel, shape
+from flightsw.jit import kernel, shape, shaped
 from flightsw.kernels.rows import add_scaled_row, scale_row
 from flightsw.records import REAL, Array, Layout, Record, record
 
@@ -29,6 +29,7 @@ def rk4_stepper(derivative: Callable[..., None]) -> Callable[..., None]:
     The kernel `derivative(model, t, x, rate)` fills `rate`; `model` is passed through to it.
     """
 
+    @shaped("scratch.stage(n) x(n)")
     @kernel
     def step(model: Any, t: float, dt: float, x: Array, scratch: Record) -> None:
         n = shape(scratch.stage)[0]
@@ -54,6 +55,7 @@ def rk4_transition_stepper(derivative: Callable[..., None]) -> Callable[..., Non
     where G is the Jacobian of the rate. It forms the product itself so that it can skip G's zeros.
     """
 
+    @shaped("scratch.matrix_stage(n, m) x(n) matrix(n, m)")
     @kernel
     def step(model: Any, t: float, dt: float, x: Array, matrix: Array, scratch: Record) -> None:
         n, m = shape(scratch.matrix_stage)

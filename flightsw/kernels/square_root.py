@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from flightsw.jit import entry, kernel, shape
+from flightsw.jit import entry, kernel, shape, shaped
 from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.records import Array
@@ -50,6 +50,7 @@ def _potter(x: Array, root: Array, row: Array, residual: float, variance: float,
     return OK
 
 
+@shaped("root(n, n) x(n) row(n) work(>=2, >=n)")
 @kernel
 def potter_update(x: Array, root: Array, row: Array, residual: float, variance: float, work: Array) -> int:
     """Potter's update with one scalar measurement, `residual` = y - row x, of the given variance.
@@ -60,6 +61,7 @@ def potter_update(x: Array, root: Array, row: Array, residual: float, variance: 
     return _potter(x, root, row, residual, variance, 1, work)
 
 
+@shaped("root(n, n) x(n) row(n) work(>=2, >=n)")
 @kernel
 def potter_downdate(x: Array, root: Array, row: Array, residual: float, variance: float, work: Array) -> int:
     """Take a measurement back out. Arguments as for `potter_update`, `residual` from the present `x`.
@@ -69,6 +71,7 @@ def potter_downdate(x: Array, root: Array, row: Array, residual: float, variance
     return _potter(x, root, row, residual, variance, -1, work)
 
 
+@shaped("root(n, n) wide(n, m)")
 @entry
 def triangularise(root: Array, wide: Array) -> None:
     """Make `root` (n, n) lower triangular with root root' = wide wide'. Overwrites `wide` (n, m).
@@ -91,6 +94,7 @@ def triangularise(root: Array, wide: Array) -> None:
             add_scaled_row(wide, i, wide, k, -along)
 
 
+@shaped("root(n, n) transition(n, n) noise_root(n, m) wide(n, n + m)")
 @kernel
 def time_update(root: Array, transition: Array, noise_root: Array, wide: Array) -> None:
     """P = transition P transition' + noise_root noise_root', by orthogonal triangularisation.
@@ -107,6 +111,7 @@ def time_update(root: Array, transition: Array, noise_root: Array, wide: Array) 
     triangularise(root, wide)
 
 
+@shaped("root(n, m) packed(>=n * (n + 1) // 2)")
 @kernel
 def pack_covariance(packed: Array, root: Array) -> None:
     """The lower triangle of root root', row by row, as estimate packets carry it."""

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flightsw.jit import kernel, shape
+from flightsw.jit import kernel, shape, shaped
 from flightsw.kernels.linalg import fill, inner, matrix_vector, set_diagonal, solve_lower, store, store_matrix
 from flightsw.kernels.square_root import apply_row, project_row, time_update, triangularise
 from flightsw.kernels.status import GATED, NOT_FINITE, NOT_POSITIVE, OK
@@ -78,6 +78,7 @@ def two_stage_arrays(states: int, parameters: int, rows: int = 1) -> TwoStage:
     return TwoStage(*(np.zeros(layout[name].shape) for name in TwoStage._fields))
 
 
+@shaped("stages.coupling(n, r) state_sigma(n) parameter_sigma(r)")
 @kernel
 def two_stage_start(stages: Record, state_sigma: Values, parameter_sigma: Values) -> None:
     """Start at zero, with independent errors of the given sigmas (n and r)."""
@@ -92,6 +93,7 @@ def two_stage_start(stages: Record, state_sigma: Values, parameter_sigma: Values
         stages.parameter_root[i, i] = parameter_sigma[i]
 
 
+@shaped("stages.coupling(n, r) estimate(n + r) root(n + r, n + r)")
 @kernel
 def two_stage_start_correlated(stages: Record, estimate: Array, root: Array) -> None:
     """Start from `estimate` (n + r, states first) and an upper triangular `root` of its covariance."""
@@ -116,6 +118,7 @@ def _add_product(total: Array, weights: Array, matrix: Array) -> None:
                 total[j] += weight * matrix[k, j]
 
 
+@shaped("stages.coupling(n, r) transition(n, n) forcing(n, r) dynamics(r, r) noise_root(n, n)")
 @kernel
 def two_stage_predict(
     stages: Record, transition: Array, forcing: Array | None, dynamics: Array | None, noise_root: Array
@@ -171,6 +174,7 @@ def _second_stage(estimate: Array, factor: Array, response: Array, step: float, 
             factor[i, j] -= spread * response[j]
 
 
+@shaped("stages.coupling(n, r) row(n) parameter_row(r)")
 @kernel
 def two_stage_update(
     stages: Record, row: Array, parameter_row: Array, measured: float, variance: float, gate: float
@@ -201,6 +205,7 @@ def two_stage_update(
     return OK
 
 
+@shaped("stages.coupling(n, r) rows(m, n) parameter_rows(m, r) measured(m) variances(m) stages.innovation(>=m)")
 @kernel
 def two_stage_test(stages: Record, rows: Array, parameter_rows: Array, measured: Array, variances: Array) -> float:
     """The joint normalised squared innovation of m rows, (m, n) and (m, r), none of which is applied.
@@ -238,6 +243,7 @@ def two_stage_covariance(stages: Record, i: int, j: int) -> Any:
     return inner(stages.parameter_root[low - n], stages.parameter_root[high - n])
 
 
+@shaped("stages.coupling(n, r) estimate(n + r) covariance(n + r, n + r)")
 @kernel
 def two_stage_output(stages: Record, estimate: Array, covariance: Array) -> None:
     """Fill `estimate` (n + r) with (x, z), and `covariance` (n + r, n + r) with its covariance."""

@@ -11,7 +11,7 @@ with intensities Q for w and R for each row of v. With K = P H' / R and F = H S 
 These equations are stiff while the covariance is large against R. The discrete form has no such limit.
 """
 
-from flightsw.jit import entry, kernel, shape
+from flightsw.jit import entry, kernel, shape, shaped
 from flightsw.kernels.linalg import all_finite, cholesky, inner, solve_lower, solve_transposed, store
 from flightsw.kernels.rk4 import rk4_scratch, rk4_stepper
 from flightsw.kernels.status import NOT_FINITE, OK
@@ -147,6 +147,7 @@ def continuous_step(stages: Record, dt: float) -> int:
     return OK
 
 
+@shaped("stages.B(n, r) estimate(n + r) covariance(n + r, n + r)")
 @kernel
 def continuous_start(stages: Record, estimate: Array, covariance: Array) -> int:
     """Start from a prior for (x, z), which may be correlated. Returns OK, or NOT_POSITIVE with the filter as it was."""
@@ -173,6 +174,7 @@ def continuous_start(stages: Record, estimate: Array, covariance: Array) -> int:
     return OK
 
 
+@shaped("stages.B(n, r) estimate(n + r) covariance(n + r, n + r)")
 @kernel
 def continuous_output(stages: Record, estimate: Array, covariance: Array) -> None:
     """Fill `estimate` (n + r) with (x, z), and `covariance` (n + r, n + r) with its covariance."""

@@ -23,6 +23,10 @@ _DEBUGGING = ("uses {0}, which needs Python", "Run with --no-jit to debug, or se
 _NUMPY = ("uses {0}, which needs code that the flight computer lacks", "Use flightsw.kernels, or write the loop.")
 # What the compiler says, then what is wrong and what to do. The first that matches is used.
 _LESSONS = {
+    r"wrong shape for (\w+): (.+)": (
+        "gives {0} an array of the wrong shape: {1}",
+        "Check the order of the arguments, and the fields' sizes in the record.",
+    ),
     r"Untyped global name '(breakpoint|input|open|pdb)'": _DEBUGGING,
     r"Untyped global name '(\w+)':.* <class 'function'>": (
         "calls {0}, which is not compiled",

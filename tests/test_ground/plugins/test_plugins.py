@@ -62,6 +62,8 @@ def assert_refused(path, culprit, *phrases, settings=None):
         ("state.n = nowhere", "not defined", "spelling"),
         ("if state.n > 3: return", "without a status", "return OK"),
         ("if state.n > 3: return state.a", "not a status", "return OK"),
+        ("k.store(state.c, state.a)", "source is (3), and must be (>=n), with n = 4", "sizes"),
+        ("k.rotate(state.a, state.c)", "gives rotate an array of the wrong shape", "order of the arguments"),
         ("k.cross(state.a)", "missing a required argument", "--no-jit"),
     ],
 )
