@@ -12,6 +12,7 @@ from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.environment.blocks import Series, in_blocks
 from ground.environment.sky import DAY, Sky
+from ground.environment.tle import age_in_days, read_tle
 from ground.scenario.orbit import OrbitSettings
 
 EARTH_RADIUS: Final = 6_378_137.0
@@ -24,7 +25,6 @@ _KEPLER_ITERATIONS = 50
 # A leap of more than this is a wrong epoch: no state is good for so long, and it would take minutes.
 _LONGEST_LEAP = 100 * DAY
 _TROPICAL_YEAR = 365.2422 * DAY
-_TLE_COLUMNS = 69
 
 
 def orbit_path(settings: OrbitSettings, sky: Sky) -> Series:
@@ -98,18 +98,12 @@ def _j2_path(first: Array, pole: Array) -> Series:
 
 
 def _sgp4_path(lines: tuple[str, str], sky: Sky) -> Series:
-    from sgp4.api import SGP4_ERRORS, Satrec
+    from sgp4.api import SGP4_ERRORS
     from sgp4.conveniences import jday_datetime
-    from sgp4.io import compute_checksum
 
-    for number, line in enumerate(lines, 1):
-        if not (line.isascii() and line.startswith(f"{number} ") and len(line.rstrip()) == _TLE_COLUMNS):
-            raise InputError(f"orbit.tle: line {number} must start with {number} and have {_TLE_COLUMNS} columns")
-        if line.rstrip()[-1] != str(compute_checksum(line)):
-            raise InputError(f"orbit.tle: line {number} fails its checksum")
-    satellite = Satrec.twoline2rv(*lines)
+    satellite = read_tle(lines)
     day, fraction = jday_datetime(sky.epoch)
-    age = day + fraction - satellite.jdsatepoch - satellite.jdsatepochF
+    age = age_in_days(satellite, sky.epoch)
     if not abs(age) * DAY < _LONGEST_LEAP:
         raise InputError(f"orbit.tle is {abs(age):,.0f} days from the scenario's epoch: set epoch near the readings")
 
