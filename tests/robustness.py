@@ -110,12 +110,14 @@ def last_estimate(load, replies):
 
 
 def is_right(estimate, clean):
-    """As late as the clean run's, and within 3 of its own sigma of it in every state that has one."""
+    """As late as the clean run's, and within 3 of its own sigma of it in every state. NaN is never right."""
     if not length(estimate) or estimate["time_ns"][0] != clean["time_ns"][0]:
         return False
     errors = state_errors(estimate, clean)
     sigmas = {name: estimate[f"sigma_{name}"][0] for name in errors if f"sigma_{name}" in estimate}
-    return not any(abs(errors[name][0]) > 3 * sigma for name, sigma in sigmas.items())
+    # What the clean run lacks too, as an estimator with no covariance lacks its sigmas, is not asked for.
+    finite = all(name in estimate and np.isfinite(estimate[name][0]) for name in clean if np.isfinite(clean[name][0]))
+    return finite and not any(abs(errors[name][0]) > 3 * sigma for name, sigma in sigmas.items())
 
 
 def upsets(name, count):

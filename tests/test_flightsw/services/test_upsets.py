@@ -4,8 +4,10 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT, environment
+from robustness import is_right
 
 import hil
 from ground import load_scenario
@@ -45,3 +47,11 @@ def test_a_scenario_can_flip_bits_and_the_same_seed_flips_the_same():
 
     assert "table_repaired" in dict(events(1)).values()
     assert events(1) == events(1) != events(2)
+
+
+@pytest.mark.parametrize("column", ["qx", "bias_x", "sigma_bias_x"])
+def test_an_estimate_with_a_nan_is_not_counted_as_right(column):
+    values = {"time_ns": 5, "qx": 0.0, "qy": 0.0, "qz": 0.0, "qw": 1.0, "bias_x": 0.0, "sigma_bias_x": 1.0}
+    clean = {name: np.array([value]) for name, value in values.items()}
+    assert is_right(clean, clean)
+    assert not is_right(clean | {column: np.array([np.nan])}, clean)
