@@ -195,7 +195,8 @@ def report_innovation(
     axes = min(len(innovation), 3)
     for axis in range(axes):
         note_innovation(bus, axis, innovation[axis], variance[axis])
-    freedom = 0 if variance[0] == 0.0 else 2 if reading.kind == VECTOR and sensor_of(bus, reading).direction else axes
+    sensor = sensor_of(bus, reading)
+    freedom = 0 if variance[0] == 0.0 else 2 if sensor.direction and sensor.kind == VECTOR else axes
     report_reading(bus, int(reading.sensor), reading.time_ns, outcome, square, freedom)
 
 

@@ -18,10 +18,7 @@ GYRO_WATCH = record(axes=(_AXIS, 3), last=(REAL, 3), time_ns="i8", readings=REAL
 """`roughness` is the mean square change of step, over so many `readings`."""
 
 _MEMORY = 32.0
-# Turning a reading into body axes and back leaves this share of it as rounding, in either precision.
-_ROUNDING = 4 * 2.0**-23
-# Steps this much finer than the noise show that the gyro is not quantised, so that it cannot repeat itself by chance.
-_FINE_SHARE = 0.1
+_NEGLIGIBLE_CHANCE = 1e-10
 _REPEATS = 3
 _NEARLY = 0.999
 _LEAP_SIGMAS = 6.0
@@ -37,8 +34,17 @@ def forget_gyro(watch: Record) -> None:
         axis.step = axis.change = axis.error = 0.0
 
 
+@entry
+def _is_no_accident(watch: Record, repeats: int, variance: float) -> bool:
+    """A quantised gyro repeats itself by chance, as often as its step is large beside its noise's `variance`."""
+    longest = max(watch.axes[0].longest, watch.axes[1].longest, watch.axes[2].longest)
+    if watch.readings < _MEMORY or longest >= _REPEATS or not watch.least_step**2 < variance:
+        return False
+    return bool(longest == 0 or (watch.least_step**2 / (2.0 * math.pi * variance)) ** (0.5 * repeats) < _NEGLIGIBLE_CHANCE)
+
+
 @kernel
-def _note_step(bus: Record, watch: Record, axis: Record, step: float, is_fine: bool) -> None:
+def _note_step(bus: Record, watch: Record, axis: Record, step: float, variance: float) -> None:
     if step != 0.0:
         if not axis.frozen:
             axis.longest = max(axis.longest, axis.repeats)
@@ -51,26 +57,26 @@ def _note_step(bus: Record, watch: Record, axis: Record, step: float, is_fine: b
         axis.error, axis.frozen_ns = abs(axis.step), watch.time_ns
     axis.repeats = min(axis.repeats + 1, 1 << 30)
     axis.error = max(axis.error, min(axis.error + math.sqrt(axis.change), largest_rate_error(bus.gyro)))
-    if is_fine and axis.longest <= 1 and axis.repeats >= _REPEATS:
+    if axis.repeats >= _REPEATS and _is_no_accident(watch, axis.repeats, variance):
         axis.frozen = 1
 
 
 @entry
-def note_gyro(bus: Record, watch: Record, sensor: Record, reading: Record, limit: float) -> float:
+def note_gyro(bus: Record, watch: Record, sensor: Record, reading: Record, settings: Record) -> float:
     """Returns the largest turn, in rad, that this reading may have got wrong, judging by those before it.
 
-    An axis that reads `limit`, the end of its range, counts as frozen at once.
+    An axis that reads `settings.range` counts as frozen at once.
     """
     dt, rough = seconds(reading.time_ns - watch.time_ns), 0.0
     if watch.readings > 0.0:
         steps = rotate_back(sensor.mount, subtract(vector(reading.value), vector(watch.last)))
         size = abs(reading.value[0]) + abs(reading.value[1]) + abs(reading.value[2])
-        rounding = 0.0 if sensor.mount[3] == 1.0 else _ROUNDING * size
-        is_fine = watch.readings > _MEMORY / 2 and watch.least_step**2 * dt < _FINE_SHARE**2 * sensor.variance[0]
+        rounding = 0.0 if sensor.mount[3] == 1.0 else settings.rounding * size
+        limit = _NEARLY * settings.range
         for i in range(3):
             step = steps[i] if abs(steps[i]) > rounding else 0.0
-            clipped = size >= _NEARLY * limit and abs(rotate_back(sensor.mount, reading.value)[i]) >= _NEARLY * limit
-            _note_step(bus, watch, watch.axes[i], 0.0 if clipped else step, is_fine)
+            clipped = size >= limit and abs(rotate_back(sensor.mount, reading.value)[i]) >= limit
+            _note_step(bus, watch, watch.axes[i], 0.0 if clipped else step, sensor.variance[0] / dt)
             watch.axes[i].frozen |= clipped
             rough += (step - watch.axes[i].step) ** 2
             watch.axes[i].step = step

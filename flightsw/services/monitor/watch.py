@@ -93,7 +93,7 @@ def _read_readings(bus: Record, state: Record, settings: Record) -> float:
             if reading.kind == devices.PHOTODIODES:
                 continue
         if reading.kind == devices.GYRO:
-            slip = max(slip, gyros.note_gyro(bus, state.gyro, sensor, reading, settings.range))
+            slip = max(slip, gyros.note_gyro(bus, state.gyro, sensor, reading, settings))
         elif reading.kind == devices.ATTITUDE or (reading.kind == devices.VECTOR and reading.referenced):
             unknown = settings.unknown[index]
             track.uncalibrated = unknown[0] + unknown[1] * dot(reading.reference, reading.reference)
@@ -284,10 +284,10 @@ def _boot(options: Options, vehicle: Vehicle) -> Parts:
     unknown[: len(sensors)] = [getattr(sensor, "unknown_variances", (0.0, 0.0)) for sensor in sensors]
     gyro = next((position for position, sensor in enumerate(sensors) if isinstance(sensor, devices.Gyro)), 0)
     limit = min((g.range for g in vehicle.sensors_of(devices.Gyro).values() if g.range), default=math.inf)
-    return {
-        "state": state,
-        "settings": vars(options) | {"gyro": gyro, "range": limit, "eclipsed": eclipsed, "unknown": unknown},
-    }
+    # Turning a gyro's reading into body axes and back leaves this share of it as rounding.
+    rounding = 4 * float(np.finfo(vehicle.real).eps)
+    settings = {"gyro": gyro, "range": limit, "rounding": rounding, "eclipsed": eclipsed, "unknown": unknown}
+    return {"state": state, "settings": vars(options) | settings}
 
 
 @task(stage=Stage.MONITOR, settings=Options, boot=_boot, packets=(SENSOR_STATUS,))
