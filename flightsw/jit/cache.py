@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import os
 import pickle
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from numba.core.caching import FunctionCache
 
 from flightsw.jit.fingerprint import fingerprint, identity
 
+_SEAL_BYTES = hashlib.sha256().digest_size + 4
 _MACHINERY = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
 
 
@@ -28,6 +30,11 @@ def _randomise_symbols() -> None:
 _randomise_symbols()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_randomise_symbols)
+
+
+def _seal(stamp: bytes, code: bytes) -> bytes:
+    """LLVM trusts what it loads, so a damaged file would crash the process or compute something else."""
+    return stamp + zlib.crc32(code).to_bytes(4)
 
 
 class _Files:
@@ -46,7 +53,8 @@ class _Files:
         slot, stamp = key
         try:
             content = self._path(slot).read_bytes()
-            return pickle.loads(content[len(stamp) :]) if content.startswith(stamp) else None
+            code = content[_SEAL_BYTES:]
+            return pickle.loads(code) if content.startswith(_seal(stamp, code)) else None
         except (OSError, EOFError, ImportError, AttributeError, pickle.UnpicklingError):
             return None
 
@@ -54,7 +62,8 @@ class _Files:
         slot, stamp = key
         partial = Path(f"{self._path(slot)}.{os.getpid()}")
         try:
-            partial.write_bytes(stamp + serialize.dumps(data))
+            code = serialize.dumps(data)
+            partial.write_bytes(_seal(stamp, code) + code)
             partial.replace(self._path(slot))
         except OSError:
             # A full or read-only disk costs a compilation at the next start, nothing more.

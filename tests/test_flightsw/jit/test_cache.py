@@ -68,3 +68,13 @@ def test_bounds_checks_are_not_skipped_by_a_cache_hit_and_a_spoilt_file_is_rebui
     for file in files:
         file.write_bytes(file.read_bytes()[:200])
     assert run(tmp_path, code, NUMBA_BOUNDSCHECK="0") == "2"
+
+
+def test_a_file_with_damaged_machine_code_is_compiled_again(tmp_path):
+    (tmp_path / "constant.py").write_text(f"{OURS}@compiled\ndef f(x): return x ^ 0x1122334455667788\n")
+    show = "from constant import f; print(hex(f(0)), sum(f.stats.cache_hits.values()))"
+    run(tmp_path, show)
+    (file,) = tmp_path.rglob("constant.f*.nbc")
+    file.write_bytes(file.read_bytes().replace(bytes.fromhex("88776655"), bytes(4)))
+    assert run(tmp_path, show) == "0x1122334455667788 0"
+    assert run(tmp_path, show) == "0x1122334455667788 1"
