@@ -50,14 +50,16 @@ def migrate(stored: Mapping[str, Array], fields: Mapping[str, Array], original: 
     numbers = np.array([load.index(name) for name in tasks])
     commanded = stored["bus.events.counts"][0, Event.TABLE_ACTIVATED.value] > 0
     for name, values in stored.items():
-        for pattern, replacement in _RULES["renamed"].items():
+        for pattern, replacement in () if name.startswith(plug_in_states(load)) else _RULES["renamed"].items():
             name = re.sub(pattern, replacement, name)
         place = fields.get(name)
-        if name.startswith(plug_in_states(load)) and (place is None or place.shape != values.shape):
-            raise InputError(f"it has {name}, for which this load has no place")
-        if place is None or _is("derived", name) or (name.startswith(("settings/", "bus.config.")) and not commanded):
+        if name.startswith(plug_in_states(load)):
+            if place is None or place.shape != values.shape:
+                raise InputError(f"it has {name}, for which this load has no place")
+            place[...] = values
+        elif place is None or _is("derived", name) or (name.startswith(("settings/", "bus.config.")) and not commanded):
             continue
-        if _is("by_task", name):
+        elif _is("by_task", name):
             place[0, numbers] = values[0, : len(numbers)]
         elif place.ndim == values.ndim:
             shared = tuple(map(slice, np.minimum(place.shape, values.shape)))
