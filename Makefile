@@ -34,7 +34,7 @@ $(VENV)/.installed: setup.cfg | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-test: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test,stars,cluster]'
+	$(BIN)/pip install --quiet --editable '.[test,stars,cluster,targets]'
 	touch $@
 
 $(VENV)/.installed-interop: $(VENV)/.installed-test

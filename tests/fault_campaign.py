@@ -45,7 +45,7 @@ def log_uniform(random, least, most):
 
 
 def draw_fault(scenario, seconds, random):
-    """Any sensor and kind; from 1 to 100,000 sigma; from the start in one case of ten, and to the end in one of five."""
+    """Any sensor and kind; from 1 to 100,000 sigma; from the start once in ten, and to the end once in five."""
     name = str(random.choice(list(scenario.sensors)))
     sensor, period = scenario.sensors[name], scenario.flight.period
     kind = str(random.choice(SIGHTING_KINDS if sensor.discrete else KINDS))

@@ -14,6 +14,7 @@ from flightsw.devices import Actuator, AngleSensor
 from flightsw.devices.photodiodes import photodiode_sections
 from flightsw.devices.single_axis import COMMAND
 from flightsw.jit import entry
+from flightsw.jit.decorators import in_precision
 from flightsw.protocol.definition import Field, covariance_field, layout_of
 from flightsw.records import Layout, filled, record, with_real
 
@@ -64,6 +65,7 @@ class Declaration:
             shared = shared | photodiode_sections(vehicle.sensors.values())
         return dataclasses.replace(
             task,
+            step=in_precision(task.step, vehicle.real),
             state=with_real(task.state, vehicle.real),
             settings=with_real(filled(**values), vehicle.real),
             provides={name: with_real(content, vehicle.real) for name, content in {**shared, **task.provides}.items()},

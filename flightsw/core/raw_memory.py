@@ -3,11 +3,15 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 
-from flightsw.jit import INTERPRETED, entry, primitive
+from flightsw.jit import INTERPRETED, entry, kernel, primitive
 from flightsw.protocol.crc import crc16
 from flightsw.records import Array, Record
+
+# Bytes that are compared at once. Every table is longer.
+_CHUNK = 128
 
 
 def _interpreted_bytes(bus: Record, bus_at: int, size: int) -> Array:
@@ -32,6 +36,38 @@ def _compiled_bytes(context: Any, bus: Any, bus_at: Any, size: Any) -> Any:
 
 arena_bytes = _interpreted_bytes if INTERPRETED else _compiled_bytes
 """`arena_bytes(bus, bus.extent.bus_at, bus.extent.arena_bytes)`. The executive renews the extent in each frame."""
+
+
+def _interpreted_difference(arena: Array, first: int, second: int) -> int:
+    return int(np.any(arena[first : first + _CHUNK] != arena[second : second + _CHUNK]))
+
+
+@primitive
+def _compiled_difference(context: Any, arena: Any, first: Any, second: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, words = target.make_array(arena)(target, builder, arguments[0]).data, ir.IntType(64)
+        starts = [builder.bitcast(builder.gep(data, [at]), words.as_pointer()) for at in arguments[1:]]
+        difference = words(0)
+        for k in range(_CHUNK // 8):
+            pair = (builder.load(builder.gep(start, [cgutils.int32_t(k)])) for start in starts)
+            difference = builder.or_(difference, builder.xor(*pair))
+        return difference
+
+    return types.int64(arena, types.intp, types.intp), generate
+
+
+_difference = _interpreted_difference if INTERPRETED else _compiled_difference
+"""Not zero if the chunks at these two places differ. Both are multiples of eight."""
+
+
+@kernel
+def copies_agree(bus: Record) -> bool:
+    extent, difference = bus.extent, 0
+    arena = arena_bytes(bus, extent.bus_at, extent.arena_bytes)
+    last = extent.table_bytes - _CHUNK
+    for at in range(0, extent.table_bytes, _CHUNK):
+        difference |= _difference(arena, min(at, last), extent.spare_at + min(at, last))
+    return difference == 0
 
 
 @entry

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -91,6 +91,7 @@ class Flight:
     readings_per_frame: int = 32
     downlink_bytes: int = 4096
     seed: int = 0
+    precision: Literal["double", "single"] = "double"
 
     def __post_init__(self) -> None:
         within(self, "period", 1e-5, 3600)
@@ -121,8 +122,11 @@ class Vehicle:
     spacecraft: Spacecraft | None = None
     model: Any = None
     """The scenario's `[model]` table, as the declaration's `model` class."""
-    real: Layout = field(default_factory=lambda: np.dtype("f8"))
-    """What REAL stands for in this load."""
+
+    @property
+    def real(self) -> Layout:
+        """What REAL stands for in this load."""
+        return np.dtype("f4" if self.flight.precision == "single" else "f8")
 
     @cached_property
     def ports(self) -> dict[str, Port]:
@@ -150,15 +154,20 @@ class NoOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """A task runs in frames where frame % period == offset. `budget` is seconds of host time a run."""
+    """A task runs in frames where frame % period == offset.
+
+    `budget` is seconds of host time for a run, and `instructions` the same on a target.
+    """
 
     period: int = 1
     offset: int = 0
     budget: float | None = None
     enabled: bool = True
+    # Out of the load's digest: it changes nothing that flies.
+    instructions: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         within(self, "period", 1, 1_000_000)
         not_negative(self, "offset")
         within(self, "offset", 0, self.period - 1)
-        positive(self, "budget")
+        positive(self, "budget", "instructions")

@@ -13,9 +13,10 @@ import numba
 import numpy as np
 from numba.core import serialize
 from numba.core.bytecode import FunctionIdentity
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 from flightsw.jit.fingerprint import fingerprint, identity
+from flightsw.jit.portable import portable_parts
 
 _SEAL_BYTES = hashlib.sha256().digest_size + 4
 _MACHINERY = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
@@ -74,8 +75,20 @@ class _Files:
         """Nothing to drop: a stale file is recognised by its stamp."""
 
 
+class _WithPortableCode(CompileResultCacheImpl):  # type: ignore[misc]
+    def reduce(self, result: Any) -> Any:
+        return super().reduce(result), portable_parts([result.library])
+
+    def rebuild(self, context: Any, payload: Any) -> Any:
+        result = super().rebuild(context, payload[0])
+        result.library.portable = payload[1]
+        return result
+
+
 class FingerprintCache(FunctionCache):  # type: ignore[misc]
     """Numba's function cache, keyed on all that the function can reach."""
+
+    _impl_class = _WithPortableCode
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         super().__init__(function)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import errors, sigutils, types
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
@@ -18,6 +19,7 @@ from numba.extending import intrinsic, overload
 
 from flightsw.jit.cache import FingerprintCache
 from flightsw.jit.shapes import Shapes
+from flightsw.jit.single_precision import SingleCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -51,13 +53,14 @@ def _no_collection() -> Iterator[None]:
 class Compiled(CPUDispatcher):  # type: ignore[misc]
     """A Numba dispatcher with a sound cache and the SLP vectoriser on for its own code only."""
 
-    def __init__(self, function: Any, options: dict[str, Any], cached: bool = True) -> None:
-        super().__init__(function, locals={}, targetoptions={"nopython": True, **options})
-        self._options = options
+    def __init__(self, function: Any, options: dict[str, Any], cached: bool = True, single: bool = False) -> None:
+        pipeline = SingleCompiler if single else Compiler
+        super().__init__(function, locals={}, targetoptions={"nopython": True, **options}, pipeline_class=pipeline)
+        self._options, self._is_single = options, single
         if cached:
             # With nowhere writable, or no source file, the function compiles at every start.
             with contextlib.suppress(RuntimeError):
-                self._cache = FingerprintCache(function, options)
+                self._cache = FingerprintCache(function, {**options, "single": single})
 
     @cached_property
     def callee(self) -> "Compiled":
@@ -65,6 +68,13 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
         if self._options.get("no_cpython_wrapper"):
             return self
         return Compiled(self.py_func, {**self._options, "no_cpython_wrapper": True})
+
+    @cached_property
+    def single(self) -> "Compiled":
+        """The same function for compiled callers, with all its arithmetic in single precision."""
+        if self is not self.callee:
+            return self.callee.single
+        return self if self._is_single else Compiled(self.py_func, self._options, single=True)
 
     @property
     def _numba_type_(self) -> Any:
@@ -137,6 +147,11 @@ def entry(function: F) -> F:
 def host_function(function: F) -> F:
     """Compile ground-side code, which may allocate. It can never be part of a flight load."""
     return _compile(function, _nrt=True)
+
+
+def in_precision(function: F, real: Any) -> F:
+    """A flight function whose arithmetic is all of this NumPy type. Uncompiled, it follows NumPy's own rules."""
+    return cast(F, getattr(function, "single", function)) if real.itemsize == 4 else function
 
 
 def compiled_as(interpreted: Callable[..., Any]) -> Callable[[F], F]:

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numba.core import errors, types
+from numba.core.types import containers
 
 Shape: TypeAlias = tuple[int | None, ...]
 
@@ -85,6 +86,6 @@ def _shape_of_type(kind: Any, field: str) -> Shape | None:
         kind = kind.typeof(field) if isinstance(kind, types.Record) and field in kind.fields else None
     if isinstance(kind, types.NestedArray):
         return tuple(kind.shape)
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, containers.BaseTuple):
         return (len(kind),) if all(isinstance(element, types.Number) for element in kind) else None
     return (None,) * kind.ndim if isinstance(kind, types.Array) else None

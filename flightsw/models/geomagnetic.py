@@ -1,7 +1,7 @@
 """The Earth's main magnetic field, from the IGRF's spherical harmonics.
 
-The solid harmonics come from Cunningham's recursions in Cartesian coordinates (Montenbruck and Gill,
-Satellite Orbits, 3.2.4 and 3.2.5). They need no trigonometry, and the poles are no special case.
+The potential is written in direction cosines (Pines, AIAA Journal 11(11), 1973). That needs no trigonometry and no
+scratch memory, and the poles are no special case.
 """
 
 import functools
@@ -15,7 +15,7 @@ import numpy as np
 
 from flightsw.jit import entry, shape
 from flightsw.kernels.vector import Values, Vector, dot
-from flightsw.records import REAL, Array, Layout, Record, record
+from flightsw.records import Array
 
 MAX_DEGREE: Final = 13
 _RADIUS = 6_371_200.0
@@ -46,36 +46,42 @@ def field_table(epoch: float, degree: int) -> Array:
     return table
 
 
-def field_scratch(degree: int) -> Layout:
-    """The cosine and sine harmonics of three successive degrees."""
-    return record(v=(REAL, 3, degree + 2), w=(REAL, 3, degree + 2))
-
-
 @entry
-def magnetic_field(table: Array, position: Values, scratch: Record) -> Vector:
-    """The field in nT at `position` (m), both in Earth-fixed axes."""
-    v, w = scratch.v, scratch.w
-    reach = _RADIUS / dot(position, position)
-    x, y, z, shrink = position[0] * reach, position[1] * reach, position[2] * reach, _RADIUS * reach
-    v[0, 0], w[0, 0] = math.sqrt(shrink), 0.0
-    bx = by = bz = 0.0
-    # The gradient of the terms of degree n is made of the harmonics of degree n + 1.
-    for n in range(shape(table)[0]):
-        new, last, older = (n + 1) % 3, n % 3, (n + 2) % 3
-        odd = 2 * n + 1
-        for m in range(n):
-            inverse = 1.0 / (n + 1 - m)
-            v[new, m] = (odd * z * v[last, m] - (n + m) * shrink * v[older, m]) * inverse
-            w[new, m] = (odd * z * w[last, m] - (n + m) * shrink * w[older, m]) * inverse
-        v[new, n], w[new, n] = odd * z * v[last, n], odd * z * w[last, n]
-        v[new, n + 1] = odd * (x * v[last, n] - y * w[last, n])
-        w[new, n + 1] = odd * (x * w[last, n] + y * v[last, n])
-        bx += table[n, 0] * v[new, 1]
-        by += table[n, 0] * w[new, 1]
-        bz += (n + 1) * table[n, 0] * v[new, 0]
-        for m in range(1, n + 1):
-            g, h, lower = table[n, m], table[m - 1, n], (n - m + 2) * (n - m + 1)
-            bx += 0.5 * (g * v[new, m + 1] + h * w[new, m + 1] - lower * (g * v[new, m - 1] + h * w[new, m - 1]))
-            by += 0.5 * (g * w[new, m + 1] - h * v[new, m + 1] + lower * (g * w[new, m - 1] - h * v[new, m - 1]))
-            bz += (n - m + 1) * (g * v[new, m] + h * w[new, m])
-    return bx, by, bz
+def magnetic_field(table: Array, position: Values) -> Vector:
+    """The field in nT at `position` (m), both in Earth-fixed axes.
+
+    With A(n, m) the m-th derivative of Legendre's polynomial n at z, `p` is reach^(n + 2) A(n, m), and `slope` is the
+    same for A(n, m + 1). The counters are real, because converting integers is dear on a microcontroller.
+    """
+    inverse = 1.0 / math.sqrt(dot(position, position))
+    x, y, z, reach = position[0] * inverse, position[1] * inverse, position[2] * inverse, _RADIUS * inverse
+    diagonal = square = reach * reach
+    # The parts of (x + iy)^m, and m times those of the power before.
+    cosine, sine, cosine_slope, sine_slope = 1.0, 0.0, 0.0, 0.0
+    along_x = along_y = along_z = radial = order = 0.0
+    for m in range(shape(table)[0]):
+        p, before, slope = diagonal, 0.0, 0.0
+        rank, steps = 2.0 * order + 1.0, 0.0
+        g_sum = h_sum = g_slope = h_slope = g_radial = h_radial = 0.0
+        # For m = 0 any row will do, since the sine is 0.
+        g_column, h_row = table[m:, m], table[max(m - 1, 0), m:]
+        for k in range(len(h_row)):
+            g, h = g_column[k], h_row[k]
+            g_sum, h_sum = g_sum + g * p, h_sum + h * p
+            g_slope, h_slope = g_slope + g * slope, h_slope + h * slope
+            weighted = rank * p
+            g_radial, h_radial = g_radial + g * weighted, h_radial + h * weighted
+            slope = reach * (z * slope + weighted)
+            share = 1.0 / (steps + 1.0)
+            p, before = (rank + steps) * share * reach * z * p - (rank - 1.0) * share * square * before, p
+            rank, steps = rank + 1.0, steps + 1.0
+        along_x += g_sum * cosine_slope + h_sum * sine_slope
+        along_y += h_sum * cosine_slope - g_sum * sine_slope
+        along_z += g_slope * cosine + h_slope * sine
+        radial += g_radial * cosine + h_radial * sine
+        diagonal *= (2.0 * order + 1.0) * reach
+        order += 1.0
+        cosine_slope, sine_slope = order * cosine, order * sine
+        cosine, sine = x * cosine - y * sine, x * sine + y * cosine
+    radial += z * along_z
+    return radial * x - along_x, radial * y - along_y, radial * z - along_z

@@ -10,7 +10,7 @@ from flightsw.kernels.quaternion import rotate, rotate_back
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.status import OK
 from flightsw.kernels.vector import vector
-from flightsw.models.geomagnetic import MAX_DEGREE, field_scratch, field_table, magnetic_field
+from flightsw.models.geomagnetic import MAX_DEGREE, field_table, magnetic_field
 from flightsw.models.orbit import earth_at, propagate
 from flightsw.records import Record
 from flightsw.services.references import awaits_reference, supply_reference
@@ -25,7 +25,7 @@ class Options:
 
 
 def _boot(options: Options, vehicle: Vehicle) -> Parts:
-    return {"state": field_scratch(options.degree), "settings": {"table": field_table(vehicle.epoch, options.degree)}}
+    return {"settings": {"table": field_table(vehicle.epoch, options.degree)}}
 
 
 @task(stage=Stage.PREPARE, settings=Options, boot=_boot, needs=("orbit",))
@@ -36,6 +36,6 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         reading = ring_entry(bus.readings, number)
         if awaits_reference(bus, reading) and propagate(bus.orbit, reading.time_ns):
             earth = earth_at(bus.orbit, reading.time_ns)
-            fixed = magnetic_field(settings.table, rotate_back(earth, vector(bus.orbit.x)), state)
+            fixed = magnetic_field(settings.table, rotate_back(earth, vector(bus.orbit.x)))
             supply_reference(bus, reading, rotate(earth, fixed))
     return OK

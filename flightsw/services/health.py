@@ -2,7 +2,7 @@
 
 from flightsw.core.bus import ENABLED, MAX_TASKS, raise_event
 from flightsw.core.declaration import task
-from flightsw.core.raw_memory import arena_bytes, copy_table, table_crc
+from flightsw.core.raw_memory import copies_agree, copy_table, table_crc
 from flightsw.core.task import Stage
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import all_finite, fill, inner
@@ -14,17 +14,6 @@ from flightsw.services.handover import delegate_of, restart_estimator
 _NORM_TOLERANCE = 0.02
 # No gyro is wrong by this many rad/s. With such a bias every reading would be refused.
 _LARGEST_BIAS = 10.0
-
-
-@kernel
-def _copies_agree(bus: Record) -> bool:
-    extent = bus.extent
-    arena = arena_bytes(bus, extent.bus_at, extent.arena_bytes)
-    active, spare = arena[: extent.table_bytes], arena[extent.spare_at :]
-    difference = arena.dtype.type(0)
-    for i in range(len(active)):
-        difference = arena.dtype.type(difference | (active[i] ^ spare[i]))
-    return bool(difference == 0)
 
 
 @entry
@@ -48,7 +37,7 @@ def _repair_table(bus: Record) -> None:
 def _check_table(bus: Record) -> None:
     if bus.table.loading > 0:
         bus.table.loading -= 1
-    if not _copies_agree(bus):
+    if not copies_agree(bus):
         _repair_table(bus)
     elif bus.frame % max(bus.config.major_frame, 1) == 0:
         # Two copies that agree outvote the CRC, should that be what was hit.

@@ -1,13 +1,19 @@
 """What the tasks that supply reference vectors share."""
 
 import math
+from typing import Final
 
 from flightsw.core.bus import raise_event, sensor_of
+from flightsw.core.declaration import Parts
+from flightsw.core.task import NoOptions, Vehicle
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import store
 from flightsw.kernels.vector import Vector, norm, scale
+from flightsw.models.sky import calendar
 from flightsw.protocol.codes import Event, Reason
 from flightsw.records import Record
+
+DATE_INTERVAL_NS: Final = 3_600_000_000_000
 
 
 @kernel
@@ -32,3 +38,13 @@ def accept_if(bus: Record, apid: int, sound: bool) -> bool:
         bus.counts.rejected_now += 1
         raise_event(bus, Event.PACKET_REJECTED, Reason.OUT_OF_RANGE, float(apid))
     return sound
+
+
+def with_calendar(options: NoOptions, vehicle: Vehicle) -> Parts:
+    return {"settings": calendar(vehicle.epoch)}
+
+
+@kernel
+def date_is_due(bus: Record, known: int, from_date: int, known_ns: int) -> bool:
+    """Whether to work something out from the date: it was never sent, and the last result is old."""
+    return bool(not known or (from_date and not 0 <= bus.time_ns - known_ns < DATE_INTERVAL_NS))

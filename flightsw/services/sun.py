@@ -1,17 +1,29 @@
-"""Give sun sensor readings their reference: a unit vector, from the spacecraft if its orbit is known."""
+"""Give sun sensor readings their reference: a unit vector, from the spacecraft if its orbit is known.
+
+Until the ground sends a fit of the Sun's path, that comes from the date.
+"""
 
 from flightsw.core.bus import first_fresh, inbox_length, receive, received_at, seconds
 from flightsw.core.declaration import task
 from flightsw.core.task import Stage
-from flightsw.kernels.linalg import all_finite
+from flightsw.jit import entry
+from flightsw.kernels.linalg import all_finite, fill, store
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.status import OK
-from flightsw.kernels.vector import norm, unit
+from flightsw.kernels.vector import norm, scale, subtract, unit
 from flightsw.models.orbit import propagate
+from flightsw.models.sky import sun_at
 from flightsw.models.sun import seen_from, sun_position
 from flightsw.protocol.definition import Field, Packet
 from flightsw.records import Record, record
-from flightsw.services.references import accept_if, awaits_reference, supply_reference
+from flightsw.services.references import (
+    DATE_INTERVAL_NS,
+    accept_if,
+    awaits_reference,
+    date_is_due,
+    supply_reference,
+    with_calendar,
+)
 
 SUN_FIT = Packet(
     "sun_fit",
@@ -23,14 +35,23 @@ SUN_FIT = Packet(
         Field("acceleration", count=3, unit="m/s^2"),
     ),
 )
-STATE = record(sent=SUN_FIT.layout, fit=SUN_FIT.layout, fit_ns="i8", has_fit="u1")
+STATE = record(sent=SUN_FIT.layout, fit=SUN_FIT.layout, fit_ns="i8", has_fit="u1", from_date="u1")
 
 _FIT_APID = SUN_FIT.apid
 # Wide limits on the distance in m, which catch a fit in other units.
 _NEAREST, _FARTHEST = 1e10, 1e13
 
 
-@task(stage=Stage.PREPARE, state=STATE, packets=(SUN_FIT,), needs=("orbit",))
+@entry
+def _fit_from_date(state: Record, date: Record, time_ns: int) -> None:
+    now, later = sun_at(date, time_ns), sun_at(date, time_ns + DATE_INTERVAL_NS)
+    store(state.fit.position, now)
+    store(state.fit.velocity, scale(subtract(later, now), 1.0 / seconds(DATE_INTERVAL_NS)))
+    fill(state.fit.acceleration, 0.0)
+    state.fit_ns, state.has_fit, state.from_date = time_ns, 1, 1
+
+
+@task(stage=Stage.PREPARE, state=STATE, boot=with_calendar, packets=(SUN_FIT,), needs=("orbit",))
 def step(bus: Record, state: Record, settings: Record) -> int:
     sent = state.sent
     for index in range(inbox_length(bus)):
@@ -39,12 +60,12 @@ def step(bus: Record, state: Record, settings: Record) -> int:
             if accept_if(bus, _FIT_APID, finite and _NEAREST < norm(sent.position) < _FARTHEST):
                 state.fit = sent
                 state.fit_ns = received_at(bus, index)
-                state.has_fit = 1
-    if not state.has_fit:
-        return OK
+                state.has_fit, state.from_date = 1, 0
     for number in range(first_fresh(bus), bus.readings.written):
         reading = ring_entry(bus.readings, number)
         if awaits_reference(bus, reading):
+            if date_is_due(bus, state.has_fit, state.from_date, state.fit_ns):
+                _fit_from_date(state, settings, bus.time_ns)
             sun = sun_position(state.fit, seconds(reading.time_ns - state.fit_ns))
             located = propagate(bus.orbit, reading.time_ns)
             supply_reference(bus, reading, seen_from(sun, bus.orbit.x) if located else unit(sun))

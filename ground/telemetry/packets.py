@@ -20,6 +20,7 @@ from flightsw.protocol.definition import (
     UNSEGMENTED,
     Packet,
 )
+from flightsw.protocol.packets import DONE, TICK
 from flightsw.records import Array
 from ground.data.readings import Channel
 
@@ -115,3 +116,10 @@ def split_packets(stream: bytes, packets: Mapping[int, Packet]) -> dict[str, Arr
                 windows = np.lib.stride_tricks.sliding_window_view(data, packet.size)
                 found[packet.name] = windows[chosen].view(packet.wire)[:, 0]
     return found
+
+
+def frame_bounds(traffic: bytes) -> tuple[Array, Array]:
+    """Where each frame starts and stops, in whole frames that are each followed by their reply."""
+    places, apids, sizes = index_packets(read_only_bytes(traffic))
+    ends = places + sizes
+    return np.append(0, ends[apids == DONE.apid][:-1]), ends[apids == TICK.apid]

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from hil.export.targets import GOALS
+
 if TYPE_CHECKING:
     from hil.recording.outputs import OutputFolder
 
@@ -182,3 +184,13 @@ def pacing_options(command: Command) -> Command:
         return command(pacing=Pacing(spin, core, fifo), **rest)
 
     return with_pacing
+
+
+optimise_option = click.option(
+    "--optimise",
+    "--optimize",
+    type=click.Choice(GOALS),
+    default="speed",
+    show_default=True,
+    help="Make the target's code quick, or small.",
+)

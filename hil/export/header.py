@@ -2,8 +2,6 @@
 
 import enum
 from collections.abc import Iterable, Iterator, Mapping
-from importlib.resources import files
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -14,15 +12,11 @@ from flightsw.protocol import definition
 from flightsw.protocol.definition import Packet
 from flightsw.protocol.packets import PROTOCOL_VERSION
 from flightsw.records import Layout, record_at
+from hil.export.c_text import c_type, comment, from_template, identifiers
+from hil.export.calls import packet_names
+from hil.export.targets import TARGETS
 
 _INDENT = "    "
-_FLOATS = {4: "float", 8: "double"}
-# Keywords of C and C++ that Python allows as names, and macros that compilers and their headers define.
-_RESERVED_WORDS = """alignas alignof asm auto bool case catch char complex const constexpr default delete do double
-enum errno explicit export extern false float friend goto inline int linux long mutable namespace new operator private
-protected public register requires restrict short signed sizeof static stderr stdin stdout struct switch template this
-throw true typedef typename typeof union unix unsigned using virtual void volatile"""
-_RESERVED = frozenset(_RESERVED_WORDS.split())
 _FRAMING = (
     "PRIMARY_BYTES",
     "CRC_BYTES",
@@ -34,26 +28,10 @@ _FRAMING = (
 )
 
 
-def _identifiers(names: Iterable[str]) -> dict[str, str]:
-    chosen: dict[str, str] = {}
-    for name in names:
-        identifier = name.replace("-", "_").lstrip("_")
-        while identifier in _RESERVED or identifier in chosen.values():
-            identifier += "_"
-        chosen[name] = identifier
-    return chosen
-
-
-def _c_type(layout: Layout) -> str:
-    if layout.kind == "f":
-        return _FLOATS[layout.itemsize]
-    return f"{'' if layout.kind == 'i' else 'u'}int{8 * layout.itemsize}_t"
-
-
 def _fields(layout: Layout) -> Iterator[tuple[str, Layout, int]]:
     """The C name, layout and offset of each field that takes any room."""
     fields: Any = layout.fields
-    for name, identifier in _identifiers(layout.names or ()).items():
+    for name, identifier in identifiers(layout.names or ()).items():
         if layout[name].itemsize:
             yield identifier, layout[name], fields[name][1]
 
@@ -69,7 +47,7 @@ def _members(layout: Layout) -> Iterator[str]:
         if field.base.names:
             yield from ("struct {", *(_INDENT + line for line in _members(field.base)), f"}} {declarator};")
         elif name:
-            yield f"{_c_type(field.base)} {declarator};"
+            yield f"{c_type(field.base)} {declarator};"
 
 
 def _offsets(layout: Layout, prefix: str = "", start: int = 0) -> Iterator[tuple[str, int]]:
@@ -102,24 +80,20 @@ def arena_layout(load: Load) -> Layout:
     return record_at(parts, places.size)
 
 
-def _comment(text: str) -> str:
-    return f"/* {text.replace('*/', '* /').replace('/*', '/ *')} */"
-
-
 def _packet(packet: Packet, name: str) -> str:
     notes = {field.name: ", ".join(filter(None, (field.unit, field.doc))) for field in packet.fields}
     members = []
-    for field, identifier in _identifiers(packet.wire.names or ()).items():
+    for field, identifier in identifiers(packet.wire.names or ()).items():
         kind = packet.wire[field]
         counts = (*kind.shape, kind.base.itemsize) if kind.base.itemsize > 1 else kind.shape
-        note = ": ".join(filter(None, (_c_type(kind.base), notes.get(field))))
-        members.append(f"uint8_t {identifier}{''.join(f'[{count}]' for count in counts)}; {_comment(note)}")
-    heading = [_comment(packet.doc), f"#define FLIGHTSW_APID_{name.upper()} 0x{packet.apid:03X}"]
+        note = ": ".join(filter(None, (c_type(kind.base), notes.get(field))))
+        members.append(f"uint8_t {identifier}{''.join(f'[{count}]' for count in counts)}; {comment(note)}")
+    heading = [comment(packet.doc), f"#define FLIGHTSW_APID_{name.upper()} 0x{packet.apid:03X}"]
     return "\n".join([*heading, _struct(f"flightsw_{name}_packet", members)])
 
 
 def _enumeration(prefix: str, values: Mapping[str, int]) -> str:
-    names = _identifiers(name.upper() for name in values)
+    names = identifiers(name.upper() for name in values)
     lines = (f"{_INDENT}FLIGHTSW_{prefix.upper()}_{names[name.upper()]} = {value},\n" for name, value in values.items())
     return f"enum {{\n{''.join(lines)}}};" if values else ""
 
@@ -147,9 +121,12 @@ def header(load: Load, target: str, stack_bytes: int) -> str:
         "STACK_BYTES": stack_bytes,
         **{name: getattr(definition, name) for name in _FRAMING},
     }
-    names = dict(zip(load.packets.values(), _identifiers(p.name for p in load.packets.values()).values(), strict=True))
+    names = packet_names(load)
     layouts = {"flightsw_arena": arena, **{f"flightsw_{name}_packet": packet.wire for packet, name in names.items()}}
-    return Template(files(__package__).joinpath("templates/flightsw.h").read_text()).substitute(
+    return from_template(
+        "flightsw.h",
+        compatible=TARGETS[target].compatible,
+        target=target.replace("-", "_"),
         constants="\n".join(f"#define FLIGHTSW_{name} {value}" for name, value in constants.items()),
         enumerations="\n\n".join(filter(None, _enumerations(load))),
         arena=_struct("flightsw_arena", _members(arena)),

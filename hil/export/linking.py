@@ -11,9 +11,9 @@ from flightsw.core.boot import boot_image, wiring_of
 from flightsw.core.computer import step_blocks
 from flightsw.core.executive import WIRING, run_frame
 from flightsw.core.load import Load
-from flightsw.jit.audit.code import Code, host_symbols, keep_only, plain_name, procedure_code, step_code
+from flightsw.jit.audit.code import Code, keep_only, plain_name, procedure_code, step_code
+from flightsw.jit.portable import portable_module
 from flightsw.records import Layout
-from ground.data.errors import RunError
 
 STEP: Final = "flightsw_step"
 EXPORTED: Final = ("flightsw_boot", STEP, "flightsw_boot_image")
@@ -85,7 +85,7 @@ run:
   %received = zext i32 %length to i64
   call void @llvm.memmove.p0.p0.i64(ptr %up, ptr %uplink, i64 %received, i1 false)
   store i64 %received, ptr %up_length
-  call i32 @"{executive.symbol}"(ptr %result, ptr %exception, ptr %bus, ptr @wiring, ptr null)
+  call i32 @"{executive.symbol}"(ptr %result, ptr %exception, ptr %bus, ptr @wiring, ptr null) alwaysinline
   %written = load i64, ptr %down_length
   %sent = call i64 @llvm.umin.i64(i64 %written, i64 {bus.layout["downlink"]["content"].itemsize})
   call void @llvm.memmove.p0.p0.i64(ptr %reply, ptr %down, i64 %sent, i1 false)
@@ -109,19 +109,17 @@ def _rename(module: Any, tasks: dict[str, str]) -> None:
 
 
 def linked_text(load: Load, pointer_bytes: int) -> str:
-    """The whole load in LLVM's text form, still laid out for this machine."""
+    """The whole load in LLVM's text form, before any optimisation."""
     tasks = {
         name: step_code(task.step, *(block.layout for block in step_blocks(load, name)))
         for name, task in load.tasks.items()
     }
     executive = procedure_code(run_frame, load.arena.bus.layout, WIRING, None)
     module = llvm.parse_assembly(_entry_points(load, executive, list(tasks.values()), pointer_bytes))
-    module.triple, module.data_layout = executive.module.triple, executive.module.data_layout
-    for code in (executive, *tasks.values()):
-        module.link_in(code.module)
+    compiled = portable_module(code.library for code in (executive, *tasks.values()))
+    module.triple, module.data_layout = compiled.triple, compiled.data_layout
+    module.link_in(compiled)
     module = llvm.parse_assembly(_EXCEPTION.sub("null", str(module)).replace("nonnull null", "null"))
     keep_only(module, EXPORTED)
-    if needed := host_symbols(module):
-        raise RunError(f"the load cannot be exported, because it needs {', '.join(needed)} from this machine")
     _rename(module, {code.symbol: task_symbol(name) for name, code in tasks.items()})
     return str(module)

@@ -1,50 +1,66 @@
-"""Make code that was optimised for this machine fit another, without touching its arithmetic."""
+"""Optimise a load's code for its target, and generate it, without touching its arithmetic."""
 
 import re
-from importlib.resources import files
 from typing import Any
 
 import llvmlite.binding as llvm
 
 from flightsw.jit.audit.stack import MachineCode, generate
-from ground.data.errors import RunError
+from flightsw.jit.portable import VECTOR_SWITCH
+from hil.export.c_text import template
 from hil.export.targets import Target
 
 # Up to this size a copy or a fill becomes a few instructions, and beyond it a call.
-_INLINE_BYTES = 96
-_MEMORY_CALL = re.compile(r"(?<=call void )@llvm\.(memcpy|memmove|memset)\.((?:p0\.)+i64)(\(.*i64 (\S+), i1 \w+\))")
-_LAID_OUT = re.compile(r"(= (?:alloca|getelementptr(?: inbounds| nuw| nusw)*) )(.*?)(, (?:ptr|align|<\d+ x ptr>) [^}])")
-_PACKED_POINTERS = re.compile(r"(?:load|store) (?:<\d+ x ptr>|\[\d+ x ptr\]|\{[^}]*\bptr\b)")
+_INLINE_BYTES = 48
+_MEMORY_CALL = re.compile(r"(?<=call void )@llvm\.(mem\w+)\.((?:p0\.)+i\d+)(\(.*)i(32|64) (\S+), i1 \w+\)")
+_DEFINITION = re.compile(r"^(define [^@]*@\"?(\S+?)\(.*?\))( #\d+)? \{$", re.MULTILINE)
+# Left as a load and a store, a record is copied through a register for each byte.
+_RECORD_COPY = re.compile(r"(%\S+) = load (\[(\d+) x i8\]), ptr (\S+), align 1\n +store \2 \1, ptr (\S+), align 1")
 
 
 def _own_memory_routines(text: str) -> str:
     """So that the object needs no C library."""
 
     def replace(call: re.Match[str]) -> str:
-        kind, overload, arguments, size = call.groups()
+        kind, overload, places, width, size = call.groups()
         if kind != "memmove" and size.isdigit() and int(size) <= _INLINE_BYTES:
-            return f"@llvm.{kind}.inline.{overload}{arguments}"
-        return f"@memory.{'fill' if kind == 'memset' else 'move'}{arguments}"
+            return f"@llvm.{kind}.inline.{overload}{places}i{width} {size}, i1 false)"
+        return f"@memory.{'fill' if kind == 'memset' else 'move'}.i{width}{places}i{width} {size})"
 
-    return _MEMORY_CALL.sub(replace, text) + files(__package__).joinpath("templates/memory.ll").read_text()
-
-
-def _wide_pointer_slots(text: str) -> str:
-    """The optimiser has turned fields into byte offsets, so a pointer in memory must keep its eight bytes."""
-    if found := _PACKED_POINTERS.search(text):
-        raise RunError(f"the load cannot be exported to a 32-bit target: it moves pointers in bulk ({found[0]})")
-    return _LAID_OUT.sub(lambda line: line[1] + re.sub(r"\bptr\b", "i64", line[2]) + line[3], text)
+    return _MEMORY_CALL.sub(replace, text) + template("memory.ll")
 
 
 def _machine(target: Target) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm.Target.from_triple(target.triple or llvm.get_process_triple()).create_target_machine(
-        target.cpu, target.features, reloc="pic" if target.position_independent else "static", codemodel="small"
+        target.cpu,
+        target.features,
+        reloc="static" if target.bare_metal else "pic",
+        codemodel="small",
+        abiname=target.abi,
     )
 
 
-def machine_code(text: str, target: Target) -> MachineCode:
-    """LLVM fuses a multiply with an add only where the code allows it, and flight code never does."""
-    text = _own_memory_routines(text)
-    return generate(_wide_pointer_slots(text) if target.pointer_bytes < 8 else text, _machine(target))
+def optimised(text: str, target: Target, goal: str) -> Any:
+    """`goal` is "speed" or "size". LLVM fuses a multiply with an add only where the code allows it: nowhere."""
+
+    def attributes(found: re.Match[str]) -> str:
+        # Each task stays a function, for the user's profiler and for ours. Kernels are no longer forced inline.
+        return f"{found[1]} {'optsize minsize' * (goal == 'size')} {'noinline' * found[2].startswith('task.')} {{"
+
+    machine = _machine(target)
+    text = _RECORD_COPY.sub(r"call void @llvm.memmove.p0.p0.i64(ptr \5, ptr \4, i64 \3, i1 false)", text)
+    if not target.vectors:
+        text = re.sub(rf"(@{VECTOR_SWITCH} = .*i1) true", r"\1 false", text)
+    module = llvm.parse_assembly(_DEFINITION.sub(attributes, text), llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    options = llvm.create_pipeline_tuning_options(2)
+    options.slp_vectorization = options.loop_vectorization = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    return module
+
+
+def machine_code(module: Any, target: Target) -> MachineCode:
+    return generate(_own_memory_routines(str(module)), _machine(target))

@@ -174,12 +174,12 @@ def doubles_in(layout, path=()):
     return [path] if layout.base == "f8" else []
 
 
-@pytest.mark.parametrize("name", ["trmm", "sampex", "alignment", "lst", "spinner"])
+@pytest.mark.parametrize("name", ["trmm", "sampex", "alignment", "lst"])
 def test_only_packets_keep_doubles_when_the_loads_real_type_is_single(name):
     scenario = load_scenario(name)
     for estimator in scenario.estimators:
-        flight = dataclasses.replace(scenario.flight, estimator=estimator)
-        vehicle = dataclasses.replace(scenario.load.vehicle, flight=flight, real=np.dtype("f4"))
+        flight = dataclasses.replace(scenario.flight, estimator=estimator, precision="single")
+        vehicle = dataclasses.replace(scenario.load.vehicle, flight=flight)
         load = Load(vehicle, scenario.estimators, scenario.tasks)
         places = load.arena
         blocks = [places.bus, *places.states.values(), *places.settings.values(), *places.sections.values()]

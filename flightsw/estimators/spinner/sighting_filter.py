@@ -240,6 +240,11 @@ def _check_chart(chart: Any, looks_back: int) -> None:
 
 
 def _boot(options: FilterOptions, vehicle: p.Vehicle) -> dict[str, Any]:
+    if vehicle.flight.precision == "single":
+        raise ValueError(
+            "it needs double precision: it follows hundreds of radians of spin to arcseconds, and single precision "
+            'has 7 digits. Its key factor = "float32" narrows the covariance alone'
+        )
     model = vehicle.model
     sensor, mapper = vehicle.only(StarMapper)
     n, real = len(model.states), options.root_type

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Final
 
 import llvmlite.binding as llvm
@@ -26,32 +26,31 @@ _LIBM = re.compile(
 _NAME_LENGTH = re.compile(r"\d+")
 
 
-@dataclass(frozen=True)
 class Code:
-    """A module with all that the function `symbol` calls. It is the caller's own, to change or to link."""
+    """A compiled function, whether it was just compiled or came from the cache."""
 
-    module: Any
-    symbol: str
+    def __init__(self, result: Any) -> None:
+        self.library, self.symbol = result.library, str(result.fndesc.llvm_func_name)
 
-
-def _code_of(result: Any) -> Code:
-    # `inspect_llvm` gives an empty module after a cache hit. The module kept for inlining is whole.
-    with global_compiler_lock:
-        module = result.library._get_module_for_linking().clone()
-    symbol = result.fndesc.llvm_func_name
-    assert not module.get_function(symbol).is_declaration
-    return Code(module, symbol)
+    @cached_property
+    def module(self) -> Any:
+        """The function and all that it calls, as optimised for this machine. The caller may change it."""
+        # `inspect_llvm` gives an empty module after a cache hit. The module kept for inlining is whole.
+        with global_compiler_lock:
+            module = self.library._get_module_for_linking().clone()
+        assert not module.get_function(self.symbol).is_declaration
+        return module
 
 
 def step_code(step: Any, *layouts: Layout) -> Code:
     """The code of a task's step on these records: the very code that the flight computer runs."""
-    return _code_of(step.callee.get_compile_result(signature_of(*layouts)))
+    return Code(step.callee.get_compile_result(signature_of(*layouts)))
 
 
 def procedure_code(function: Any, *layouts: Layout | None) -> Code:
     """The code of a function that returns nothing. None stands for an argument that is None."""
     arguments = (types.none if layout is None else numba.from_dtype(layout) for layout in layouts)
-    return _code_of(function.callee.get_compile_result(types.none(*arguments)))
+    return Code(function.callee.get_compile_result(types.none(*arguments)))
 
 
 def keep_only(module: Any, symbols: Iterable[str]) -> None:
@@ -69,10 +68,14 @@ def keep_only(module: Any, symbols: Iterable[str]) -> None:
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
 
 
+def is_libm(name: str) -> bool:
+    return bool(_LIBM.fullmatch(name))
+
+
 def host_symbols(module: Any) -> list[str]:
     """What a module needs besides libm: Python, Numba's runtime, an allocator. Flight code needs none."""
     needed = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
-    return sorted(name for name in needed if not name.startswith("llvm.") and not _LIBM.fullmatch(name))
+    return sorted(name for name in needed if not name.startswith("llvm.") and not is_libm(name))
 
 
 def plain_name(symbol: str) -> str:

@@ -40,7 +40,9 @@ def _is_no_accident(watch: Record, repeats: int, variance: float) -> bool:
     longest = max(watch.axes[0].longest, watch.axes[1].longest, watch.axes[2].longest)
     if watch.readings < _MEMORY or longest >= _REPEATS or not watch.least_step**2 < variance:
         return False
-    return bool(longest == 0 or (watch.least_step**2 / (2.0 * math.pi * variance)) ** (0.5 * repeats) < _NEGLIGIBLE_CHANCE)
+    return bool(
+        longest == 0 or (watch.least_step**2 / (2.0 * math.pi * variance)) ** (0.5 * repeats) < _NEGLIGIBLE_CHANCE
+    )
 
 
 @kernel

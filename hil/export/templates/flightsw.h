@@ -23,6 +23,12 @@ $arena
 /* The arena before the first frame. boot.bin has the same bytes. */
 extern const flightsw_arena flightsw_boot_image;
 
+/* Linkers accept code for a larger processor, which then faults. So with such flags these names do not link. */
+#if !($compatible)
+#define flightsw_boot flightsw_boot_needs_the_compiler_flags_of_$target
+#define flightsw_step flightsw_step_needs_the_compiler_flags_of_$target
+#endif
+
 /* Copy the boot image into the arena. */
 void flightsw_boot(flightsw_arena *arena);
 

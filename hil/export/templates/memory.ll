@@ -1,17 +1,20 @@
 
 ; memmove and memset, eight bytes at a time where they can.
 
-define internal void @memory.move(ptr %to, ptr %from, i64 %size, i1 %volatile) {
+define internal void @memory.move.i32(ptr %to, ptr %from, i32 %count) {
 start:
-  %count = trunc i64 %size to i32
+  %size = zext i32 %count to i64
   %to_address = ptrtoint ptr %to to i64
   %from_address = ptrtoint ptr %from to i64
   %ahead = sub i64 %to_address, %from_address
   %overlaps = icmp ult i64 %ahead, %size
   %whole = and i32 %count, -8
+  %in_place = icmp eq i64 %ahead, 0
+  br i1 %in_place, label %done, label %apart
+apart:
   br i1 %overlaps, label %backward, label %words
 words:
-  %w = phi i32 [0, %start], [%next_w, %word]
+  %w = phi i32 [0, %apart], [%next_w, %word]
   %words_done = icmp eq i32 %w, %whole
   br i1 %words_done, label %bytes, label %word
 word:
@@ -33,7 +36,7 @@ byte:
   %next_b = add i32 %b, 1
   br label %bytes
 backward:
-  %left = phi i32 [%count, %start], [%last, %backward]
+  %left = phi i32 [%count, %apart], [%last, %backward]
   %last = sub i32 %left, 1
   %last_from = getelementptr i8, ptr %from, i32 %last
   %last_to = getelementptr i8, ptr %to, i32 %last
@@ -45,9 +48,8 @@ done:
   ret void
 }
 
-define internal void @memory.fill(ptr %to, i8 %value, i64 %size, i1 %volatile) {
+define internal void @memory.fill.i32(ptr %to, i8 %value, i32 %count) {
 start:
-  %count = trunc i64 %size to i32
   %whole = and i32 %count, -8
   %wide = zext i8 %value to i64
   %pattern = mul i64 %wide, u0x0101010101010101
@@ -71,5 +73,17 @@ byte:
   %next_b = add i32 %b, 1
   br label %bytes
 done:
+  ret void
+}
+
+define internal void @memory.move.i64(ptr %to, ptr %from, i64 %size) {
+  %count = trunc i64 %size to i32
+  tail call void @memory.move.i32(ptr %to, ptr %from, i32 %count)
+  ret void
+}
+
+define internal void @memory.fill.i64(ptr %to, i8 %value, i64 %size) {
+  %count = trunc i64 %size to i32
+  tail call void @memory.fill.i32(ptr %to, i8 %value, i32 %count)
   ret void
 }

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Final
+from typing import Annotated, Any, Final, TypeVar
 
 import msgspec
 
@@ -30,32 +30,46 @@ class _Row:
     repeatable: _Times | None = None
 
 
-@dataclass(frozen=True)
-class Baseline:
+@dataclass(frozen=True, kw_only=True)
+class Result:
     scenario: str
+    status: str = "complete"
+    format: int = SUMMARY_FORMAT
+
+
+@dataclass(frozen=True, kw_only=True)
+class Baseline(Result):
     frames: int
     host: dict[str, Any]
     reference_time: Seconds
     frame: _Row
     tasks: dict[str, _Row]
-    status: str = "complete"
-    format: int = SUMMARY_FORMAT
 
 
-def read_baseline(path: Path, scenario: str) -> Baseline:
-    """From what `--json` printed, or an `--out` folder or its summary."""
+_R = TypeVar("_R", bound=Result)
+
+
+def read_result(path: Path, scenario: str, kind: type[_R], command: str) -> _R:
+    """From what the command printed with `--json`, or an `--out` folder or its summary."""
     path = path / "summary.json" if path.is_dir() else path
     text = read_text(path)
     try:
-        baseline = msgspec.json.decode(text, type=Baseline)
+        result = msgspec.json.decode(text, type=kind)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a result of flightsw timing: {error}") from error
-    if baseline.format != SUMMARY_FORMAT:
-        raise InputError(f"{path} has format {baseline.format}, and this release reads {SUMMARY_FORMAT}")
-    if baseline.status != "complete" or baseline.frame.repeatable is None:
+        raise InputError(f"{path} is not a result of {command}: {error}") from error
+    if result.format != SUMMARY_FORMAT:
+        raise InputError(f"{path} has format {result.format}, and this release reads {SUMMARY_FORMAT}")
+    if result.status != "complete":
         raise InputError(f"{path} is the timing of a run that did not finish")
-    if baseline.scenario != scenario:
-        raise InputError(f"{path} is the timing of {baseline.scenario}, not of {scenario}")
+    if result.scenario != scenario:
+        raise InputError(f"{path} is the timing of {result.scenario}, not of {scenario}")
+    return result
+
+
+def read_baseline(path: Path, scenario: str) -> Baseline:
+    baseline = read_result(path, scenario, Baseline, "flightsw timing")
+    if baseline.frame.repeatable is None:
+        raise InputError(f"{path} is the timing of a run that did not finish")
     return baseline
 
 

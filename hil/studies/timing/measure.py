@@ -17,18 +17,22 @@ MakeSource = Callable[[Scenario], Source]
 _ATTEMPTS: Final = 3
 
 
+def fly_and_watch(scenario: Scenario, make_source: MakeSource, observers: Sequence[Observer]) -> dict[str, Any]:
+    """The part of a timing summary that describes the run."""
+    flown = fly(scenario, make_source, Route(), observers)
+    if not flown["frames"]:
+        raise InputError("the run has no frames to time")
+    notes = failure_notes(flown["events"])
+    if not flown["estimates"]:
+        notes.append("there was no estimate, so the estimator's usual work is not in these times")
+    return {key: flown[key] for key in ("scenario", "estimator", "seed", "status", "frames")} | {"notes": notes}
+
+
 def measure(
     scenario: Scenario, make_source: MakeSource, repeats: int, observers: Sequence[Observer] = ()
 ) -> tuple[dict[str, Any], Profile]:
     profile = Profile(scenario.load, repeats)
-    flown = fly(scenario, make_source, Route(), [profile, *observers])
-    if not flown["frames"]:
-        raise InputError("the run has no frames to time")
-    summary = {key: flown[key] for key in ("scenario", "estimator", "seed", "status", "frames")} | profile.summary()
-    notes = failure_notes(flown["events"])
-    if not flown["estimates"]:
-        notes.append("there was no estimate, so the estimator's usual work is not in these times")
-    return summary | {"notes": notes}, profile
+    return fly_and_watch(scenario, make_source, [profile, *observers]) | profile.summary(), profile
 
 
 def measure_against(

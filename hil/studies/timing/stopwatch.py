@@ -14,10 +14,9 @@ from flightsw.core.executive import read_clock
 from flightsw.core.load import Load
 from flightsw.jit import INTERPRETED, entry
 from flightsw.kernels.linalg import matrix_product
-from flightsw.protocol.packets import DONE, TICK
 from flightsw.records import Array
 from ground.data.errors import InputError, RunError
-from ground.telemetry.packets import index_packets, read_only_bytes
+from ground.telemetry.packets import frame_bounds, read_only_bytes
 from hil.link.durations import start_clock
 
 _CLOCK_READINGS: Final = 2001
@@ -93,9 +92,7 @@ class Stopwatch:
     def time(self, traffic: bytes, frames: Array) -> Laps:
         """`frames` are the numbers of the frames in `traffic`."""
         data = read_only_bytes(traffic)
-        places, apids, sizes = index_packets(data)
-        ends = places + sizes
-        starts, stops = np.append(0, ends[apids == DONE.apid][:-1]), ends[apids == TICK.apid]
+        starts, stops = frame_bounds(traffic)
         ns = np.zeros((self._repeats, len(frames), self._rows), np.int64)
         before, costs, references = self._computer.arena.copy(), [], []
         # The first pass of all is flown twice, because it pays for loading the code.

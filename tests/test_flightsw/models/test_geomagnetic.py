@@ -3,14 +3,13 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from flightsw.models.geomagnetic import field_scratch, field_table, magnetic_field
+from flightsw.models.geomagnetic import field_table, magnetic_field
 from ground.environment.surroundings import igrf
 
 
 def onboard(positions, date, degree):
     table = field_table((date - datetime(2000, 1, 1, 12)).total_seconds(), degree)
-    scratch = np.zeros(1, field_scratch(13)).view(np.recarray)[0]
-    return np.array([magnetic_field(table, position, scratch) for position in positions])
+    return np.array([magnetic_field(table, position) for position in positions])
 
 
 @pytest.mark.parametrize(("year", "degree"), [(1995, 10), (1962, 1), (2022, 8), (2028, 13), (2035, 10)])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from exports import Program, call
+from exports import Program, call, worst_in_sigmas
 from helpers import PATIENCE, flightsw, flightsw_json, need_programs
 from recordings import BUILT_IN_LOADS, record_run, short_run, whole_run
 
@@ -22,11 +22,8 @@ from flightsw.core.load import Load
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import AGAIN, BYE, FAREWELL, WELCOME
 from ground import InputError, load_scenario
-from ground.data.tables import empty_table
-from ground.telemetry.estimates import EstimateReader, state_errors
 from ground.telemetry.packets import decode, encode, split_packets
 from hil.export.bundle import export
-from hil.export.targets import TARGETS
 from hil.link.opening import hello, welcome
 
 DEFAULTS = {name: load_scenario(name).flight.estimator for name in dict(BUILT_IN_LOADS)}
@@ -44,21 +41,6 @@ def program(tmp_path_factory):
         return Program(load_scenario(name, estimator=estimator).load, target, tmp_path_factory.mktemp(target))
 
     return lambda target, name, estimator=None: build(target, name, estimator or DEFAULTS[name])
-
-
-def worst_in_sigmas(load, ours, theirs):
-    """The largest difference between two recordings' estimates, in units of the first's own sigmas."""
-    first, second = (
-        EstimateReader(load).read(split_packets(content, load.packets), empty_table()).estimates
-        for content in (ours, theirs)
-    )
-    assert len(first["time_ns"]) > 100
-    assert np.array_equal(first["time_ns"], second["time_ns"])
-    assert all(np.array_equal(np.isnan(first[name]), np.isnan(second[name])) for name in first)
-    errors = state_errors(first, second)
-    # An estimator with no covariance is held to a sigma that no attitude sensor reaches.
-    sigmas = {"attitude": 1e-7} | {name: first[f"sigma_{name}"] for name in errors if f"sigma_{name}" in first}
-    return max(np.nanmax(np.abs(errors[name]) / (sigmas[name] + 1e-300)) for name in errors.keys() & sigmas.keys())
 
 
 @pytest.mark.parametrize(("name", "estimator"), LOADS)
@@ -92,7 +74,7 @@ def library_symbols(*compiler):
     return {symbol.partition("@")[0] for listing in listings for symbol in listing.split()}
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", ["host", "aarch64", "armv7", "cortex-m7"])
 @pytest.mark.parametrize(("name", "estimator"), CROSS_LOADS)
 def test_an_export_needs_only_libm_and_libgcc_and_fits_the_stack(program, name, estimator, target, record_property):
     built = program(target, name, estimator)

@@ -1,8 +1,12 @@
-/* Start-up for the MPS2 AN500 board as qemu models it. Files and arguments come by semihosting. */
+/* Start-up for an MPS2 board as qemu models it. Files and arguments come by semihosting. */
 #include <stdint.h>
 #include <unistd.h>
 
+#if __ARM_ARCH >= 8
+#define TOP_OF_RAM ((void (*)(void))0x10400000)
+#else
 #define TOP_OF_RAM ((void (*)(void))0x20400000)
+#endif
 #define COPROCESSOR_ACCESS (*(volatile uint32_t *)0xE000ED88)
 #define FULL_FPU_ACCESS (0xFu << 20)
 
