@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from ground.data.errors import InputError
 from ground.files.converters import as_csv
-from ground.files.text import Stream, read_lines
+from ground.files.text import Stream, decoded, read_lines
 
 _FRAMES: Final = {
     "inertial": r"EME2000|J2000|ICRF\d?|GCRF\d?",
@@ -69,7 +69,7 @@ def _convention(meta: dict[str, str], file: Stream) -> tuple[str, bool]:
 def as_table(file: Stream) -> tuple[bytes, str]:
     """As CSV with the columns t and qx to qw, in our sense; and the frame that they are relative to."""
     with file.open() as content:
-        is_xml = content.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+        is_xml = decoded(content.read(512)).lstrip().startswith("<")
     rows, frames, last, inverse = [["t", "qx", "qy", "qz", "qw"]], set(), None, False
     for meta, (time, *numbers) in _xml_rows(file) if is_xml else _keyword_rows(file):
         if meta is not last:

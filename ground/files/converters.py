@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ground.data.errors import InputError
-from ground.files.text import MAX_BYTES, NotATable, Stream, read_lines
+from ground.files.header import COMMENT
+from ground.files.text import MAX_BYTES, NotATable, Stream, decoded, read_lines
 
 _BYTES_IN_A_CELL = 8
 
@@ -76,18 +77,15 @@ def _record(text: str) -> Any:
     try:
         return json.loads(text, parse_float=str, parse_int=str)
     except (ValueError, RecursionError):
-        return text.strip()
+        return "" if COMMENT.match(text) else text.strip()
 
 
 def json_records(file: Stream) -> bytes:
     """One object to a line, or an array of objects. A line that is neither becomes a row of one cell, so a bad one."""
     with file.open() as content:
-        listed = content.read(2048).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
-    if listed:
-        with file.open() as content:
-            records = _record(content.read().decode("utf-8-sig", "replace"))
-    else:
-        records = [_record(line) for _, line in read_lines(file)]
+        whole = content.read(2048)
+        whole = whole + content.read() if decoded(whole).lstrip().startswith("[") else b""
+    records = _record(decoded(whole)) if whole else [_record(line) for _, line in read_lines(file)]
     rows = [dict(_flat_items(record)) if isinstance(record, dict) else record for record in records]
     names = list({name: None for row in rows if isinstance(row, dict) for name in row})
     if not names:

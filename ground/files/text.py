@@ -69,8 +69,10 @@ def _encoding(start: bytes) -> str | None:
     return None if len(_CONTROL.findall(start)) > 1 + len(start) / 25 else "utf-8-sig"
 
 
-def is_text(start: bytes) -> bool:
-    return _encoding(start[:512]) is not None
+def decoded(start: bytes) -> str:
+    """A file's first bytes as text; empty if they are none."""
+    encoding = _encoding(start[:512])
+    return start.decode(encoding, "replace") if encoding else ""
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from typing import Any
 from ground.data.errors import InputError
 from ground.files import aem, converters, space_packets
 from ground.files.header import column_key
-from ground.files.text import MAX_BYTES, NotATable, Stream, is_text
+from ground.files.text import MAX_BYTES, NotATable, Stream, decoded
 
 STANDARD_INPUT = "-"
 _DEEPEST = 4
@@ -28,6 +28,7 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh"
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _HIDDEN = re.compile(r"(^|/)(\.[^./]|__MACOSX|~\$)")
 _PROSE = re.compile(r"(?i)(^|/)(readme|licen[cs]e)[^/]*$|\.(md|rst|toml|ya?ml|html?|py|ipynb|pdf|png|jpe?g|svg|docx?)$")
+_JSON = re.compile(r'(\s*(#|//|```).*\n)*\s*(\[\s*)?\{\s*"')
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
@@ -161,12 +162,13 @@ def _as_text(file: Found, start: bytes, dictionary: Stream | None) -> list[Found
         return [file.holding(text, name, named=False) for name, text in sheets.items()]
     if start.startswith((b"PAR1", b"ARROW1")):
         return [file.holding(converters.columnar(file, start), first_line=0)]
-    if b"CCSDS_AEM_VERS" in start:
+    opening = decoded(start)
+    if "CCSDS_AEM_VERS" in opening:
         text, frame = aem.as_table(file)
         return [file.holding(text, frame=frame)]
-    if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start):
+    if _JSON.match(opening):
         return [file.holding(converters.json_records(file), first_line=0)]
-    if is_text(start):
+    if opening or not start:
         return [file]
     if dictionary is None:
         raise NotATable(f"{file} is not a text file: if it holds CCSDS packets, name their XTCE file beside it")

@@ -40,7 +40,10 @@ def axes_of(frame: str, time_ns: Array, scenario: Scenario, positions: Channel |
     t = time_ns / NANOSECONDS
     if frame == "earth-fixed":
         return Sky(scenario.epoch, scenario.orbit.ut1_offset if scenario.orbit else 0.0).to_earth_fixed(t).mT
-    position, velocity = _states(t, scenario, positions)
+    return orbit_axes(frame, *_states(t, scenario, positions))
+
+
+def orbit_axes(frame: str, position: Array, velocity: Array) -> Array:
     up, normal = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (position, np.cross(position, velocity)))
     along = np.cross(normal, up)
     return np.stack((along, -normal, -up) if frame == "lvlh" else (up, along, normal), axis=-1)

@@ -72,7 +72,7 @@ def _roles(scenario: Scenario, sensors: Sequence[SensorColumns]) -> Role:
 
 
 class _Reader:
-    def __init__(self, paths: Sequence[Path], scenario: Scenario) -> None:
+    def __init__(self, files: Sequence[Found], passed_over: Sequence[str], scenario: Scenario) -> None:
         self._scenario, self._sensors = scenario, sensor_columns(scenario)
         self._role = _roles(scenario, self._sensors)
         self._shares: list[_Share] = []
@@ -80,9 +80,7 @@ class _Reader:
         self._frames: dict[str, set[str | None]] = {columns.name: set() for columns in self._sensors}
         self._faulted: set[str] = set()
         self._leap_seconds: list[str] = []
-        passed_over: list[str] = []
-        xtce = scenario.log.xtce_file
-        self._files = find_tables(paths, passed_over, Path(xtce) if xtce else None)
+        self._files = files
         self.ledger = Ledger([file.name for file in self._files])
         self.ledger.notes += passed_over
         for number, found in enumerate(self._files):
@@ -249,9 +247,16 @@ def _cells(share: _Share) -> Array:
     return cells
 
 
-def read_logs(paths: Sequence[str | os.PathLike[str]], scenario: Scenario) -> SensorLog:
-    """Merge files, folders and archives by time. "-" is standard input."""
+def read_tables(files: Sequence[Found], scenario: Scenario, passed_over: Sequence[str] = ()) -> SensorLog:
     try:
-        return _Reader([Path(path) for path in paths], scenario).log()
+        return _Reader(files, passed_over, scenario).log()
     except BadRow as error:
         raise InputError(f"{error} (--skip-bad-rows skips and counts such rows)") from error
+
+
+def read_logs(paths: Sequence[str | os.PathLike[str]], scenario: Scenario) -> SensorLog:
+    """Merge files, folders and archives by time. "-" is standard input."""
+    passed_over: list[str] = []
+    xtce = scenario.log.xtce_file
+    files = find_tables([Path(path) for path in paths], passed_over, Path(xtce) if xtce else None)
+    return read_tables(files, scenario, passed_over)

@@ -60,6 +60,7 @@ class TimeParser:
         self._zero_ns = 0 if part else self._unix_ns + _origin_ns(time.origin, epoch)
         self.is_utc = time.origin in ("unix", "mjd", "jd") or (part and isinstance(time.origin, date))
         """Its days all have 86,400 s."""
+        self.is_dated = time.origin != "epoch"
 
     def __call__(self, cells: Sequence[str], spelling: Spelling) -> Array:
         values, exact_ns = spelling.quickly(cells), EXACT_SECONDS * NANOSECONDS
@@ -75,7 +76,7 @@ class TimeParser:
             raise BadCell(row, f"is not a date: {error}") from error
         if dated:
             times, scale = dated
-            self.is_utc = scale == "UTC"
+            self.is_dated, self.is_utc = True, scale == "UTC"
             shift = self._unix_ns - (0 if self.is_utc else _ahead_of_utc_ns(scale, self._epoch))
             return [_NO_SUCH_DAY if time is None else _bounded(time + shift, row) for time in times]
         if self._takes_clock and (clock := time_of_day_ns(cell)) is not None:
@@ -145,6 +146,10 @@ class Clock:
     @property
     def is_utc(self) -> bool:
         return any(parser.is_utc for _, parser in self.parsers.values())
+
+    @property
+    def is_dated(self) -> bool:
+        return any(parser.is_dated for _, parser in self.parsers.values())
 
     def _both_ways(self, table: FileTable) -> Array:
         parts = np.array([table.columns[name] for name in self.parsers])
