@@ -9,13 +9,18 @@ from pathlib import Path
 
 # GCC's default also fuses multiplies and adds, which our kernels forgo to keep their bits.
 FLAGS = ("-O3", "-march=native", "-fno-math-errno")
+EIGEN = Path("/usr/include/eigen3")
 
 
 @functools.cache
 def library(name):
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).parent / "c" / f"{name}.c", Path(folder) / f"{name}.so"
-        subprocess.run([os.environ.get("CC", "cc"), *FLAGS, "-shared", "-fPIC", source, "-o", built, "-lm"], check=True)
+        source, built = Path(__file__).parent / "c" / name, Path(folder) / f"{name}.so"
+        compiler = [os.environ.get("CC", "cc")]
+        if source.suffix == ".cpp":
+            compiler = [os.environ.get("CXX", "c++"), "-std=c++17", "-DNDEBUG", f"-I{EIGEN}"]
+        source = source.with_suffix(source.suffix or ".c")
+        subprocess.run([*compiler, *FLAGS, "-shared", "-fPIC", source, "-o", built, "-lm"], check=True)
         return ctypes.CDLL(str(built))
 
 

@@ -17,11 +17,13 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks import frame_cases, kernel_cases, link_cases
+from benchmarks import c_code, frame_cases, kernel_cases, link_cases, numpy_cases
 
 LIMITS = {
     **{f"{name}_vs_c": 1.25 for name in kernel_cases.KERNELS},
     "sqrt_filter_vs_filterpy": 1 / 150,
+    "numpy_6_vs_eigen": 1.15,
+    "numpy_15_vs_eigen": 0.7,
     "frame_vs_basilisk": 1 / 3,
     "round_trip_vs_c_echo": 1.3,
     "closed_loop_vs_basilisk": 1 / 3,
@@ -53,6 +55,10 @@ def kernels(name):
 def against_filterpy():
     ours, theirs = kernel_cases.filter_pair()
     yield "", interleave(timed(ours, 100 * kernel_cases.CASES, 100), timed(theirs, kernel_cases.CASES, 1), 100, min)
+
+
+def against_eigen(states):
+    yield "", interleave(*(timed(run, numpy_cases.CASES, 1) for run in numpy_cases.filter_pair(states)), 1000, min)
 
 
 def whole_frame():
@@ -91,6 +97,7 @@ def closed_loop():
 COMPARISONS = {
     **{f"{name}_vs_c": (None, lambda name=name: kernels(name)) for name in kernel_cases.KERNELS},
     "sqrt_filter_vs_filterpy": ("filterpy", against_filterpy),
+    **{f"numpy_{n}_vs_eigen": ("Eigen", lambda n=n: against_eigen(n)) for n in numpy_cases.FILTERS},
     "frame_vs_basilisk": ("Basilisk", whole_frame),
     "round_trip_vs_c_echo": (None, round_trip),
     "closed_loop_vs_basilisk": ("Basilisk", closed_loop),
@@ -119,8 +126,9 @@ def main():
     }
     for key in options.keys or COMPARISONS:
         needs, compare = COMPARISONS[key]
-        if needs and not importlib.util.find_spec(needs):
-            found["skipped"][key] = f"{needs} is not installed: pip install '.[test,interop]'"
+        if needs and not (c_code.EIGEN.exists() if needs == "Eigen" else importlib.util.find_spec(needs)):
+            remedy = "apt install g++ libeigen3-dev" if needs == "Eigen" else "pip install '.[test,interop]'"
+            found["skipped"][key] = f"{needs} is not installed: {remedy}"
             print(f"{key}: skipped, because {found['skipped'][key]}", file=sys.stderr)
             continue
         for suffix, (ours, theirs) in compare():

@@ -1,5 +1,6 @@
 """Checks for the dataclasses that hold settings. Their messages reach the user."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -33,3 +34,8 @@ def unit_quaternion(settings: Any, name: str) -> None:
     value = getattr(settings, name)
     if value is not None and abs(np.linalg.norm(value) - 1) > 1e-3:
         raise ValueError(f"{name} must be a unit quaternion [x, y, z, w], not {list(value)}")
+
+
+def is_uncompiled() -> bool:
+    """Whether users' code is to run in Python, as `--no-jit` asks."""
+    return "1" in (os.environ.get("FLIGHTSW_NO_JIT"), os.environ.get("NUMBA_DISABLE_JIT"))

@@ -23,9 +23,11 @@ from flightsw.core.bus import (
 )
 from flightsw.core.declaration import Declaration, task
 from flightsw.core.task import NoOptions, Stage, Step, Vehicle
-from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, GYRO, PHOTODIODES, STAR_MAPPER, VECTOR
+from flightsw.devices import ACTUATOR, ANGLE, ATTITUDE, CUSTOM, GYRO, PHOTODIODES, STAR_MAPPER, VECTOR
 from flightsw.devices.single_axis import COMMAND as _COMMAND
 from flightsw.jit import entry, kernel, shape
+from flightsw.jit.tracer.differences import jacobian
+from flightsw.jit.tracer.function import numpy_function
 from flightsw.jit.wire import wire_size
 from flightsw.kernels import FAILED, OK, all_finite, rotate, store
 from flightsw.kernels.ring import ring_entry, ring_take, ring_waiting
@@ -57,6 +59,7 @@ __all__ = [
     "ANGLE",
     "ATTITUDE",
     "ATTITUDE_FIELDS",
+    "CUSTOM",
     "FAILED",
     "GYRO",
     "OK",
@@ -88,7 +91,9 @@ __all__ = [
     "held_rate_noise",
     "inbox_length",
     "is_set_aside",
+    "jacobian",
     "kernel",
+    "numpy_function",
     "observes_attitude",
     "photodiodes_of",
     "publish",

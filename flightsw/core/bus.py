@@ -12,7 +12,7 @@ from flightsw.protocol.codec import packet_time, write_header
 from flightsw.protocol.codes import Event, Outcome, Reason
 from flightsw.protocol.definition import HEADER_BYTES, OVERHEAD_BYTES
 from flightsw.protocol.packets import DONE, EVENT, EVENT_CODES, FIRST_TELEMETRY_APID, INNOVATION
-from flightsw.records import REAL, Layout, Record, record, round_up
+from flightsw.records import REAL, Array, Layout, Record, record, round_up
 
 MAX_TASKS: Final = 24
 NO_TASK: Final = 255
@@ -173,6 +173,16 @@ def send(bus: Record, apid: int, fields: Record, time_ns: int) -> None:
 def publish(bus: Record, telemetry: Record, time_ns: int) -> None:
     """Send the running task's telemetry, valid at `time_ns`."""
     send(bus, FIRST_TELEMETRY_APID + int(bus.running), telemetry, time_ns)
+
+
+@kernel
+def publish_numbers(bus: Record, numbers: Array, count: int, number: Record) -> None:
+    """`publish`, for telemetry that is the first `count` of these f8. `number` is scratch, with one f8 `value`."""
+    count, size = min(max(count, 0), len(numbers)), wire_size(number)
+    at = _open_packet(bus, FIRST_TELEMETRY_APID + int(bus.running), count * size + OVERHEAD_BYTES, bus.time_ns)
+    for i in range(count if at >= 0 else 0):
+        number.value = numbers[i]
+        write_fields(bus.downlink.content, at + i * size, number)
 
 
 @kernel

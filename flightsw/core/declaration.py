@@ -54,7 +54,7 @@ class Declaration:
         kinds = {field.name: str(field.type) for field in dataclasses.fields(options)}
         values = parts.pop("settings", {name: getattr(options, name) for name in kinds})
         values = {name: _setting(name, kinds.get(name, ""), value, vehicle) for name, value in values.items()}
-        if "step" in parts:
+        if "step" in parts and not hasattr(parts["step"], "library"):
             parts["step"] = _compiled(_function_of(parts["step"]))
         task = _completed(dataclasses.replace(self.task, **parts))
         if task.stage == Stage.CONTROL and "actuator" not in values:
@@ -144,7 +144,7 @@ def _completed(task: Task) -> Task:
     # A task may see its telemetry under other names, such as one array for many fields.
     if "out" in own and fields and own["out"].names and own["out"].itemsize == added["out"].itemsize:
         del added["out"]
-    if task.stage == Stage.CONTROL:
+    if task.stage == Stage.CONTROL and own.get("actuation") != COMMAND.layout:
         added["actuation"] = COMMAND.layout
     _refuse_names("a telemetry field", [field.name for field in fields], ("t", "time_ns"))
     _refuse_names("a field of the state", list(own), list(added))

@@ -3,6 +3,8 @@
 Until the ground sends a fit of the Sun's path, that comes from the date.
 """
 
+import numpy as np
+
 from flightsw.core.bus import first_fresh, inbox_length, receive, received_at, seconds
 from flightsw.core.declaration import task
 from flightsw.core.task import Stage
@@ -15,7 +17,7 @@ from flightsw.models.orbit import propagate
 from flightsw.models.sky import sun_at
 from flightsw.models.sun import seen_from, sun_position
 from flightsw.protocol.definition import Field, Packet
-from flightsw.records import Record, record
+from flightsw.records import Record, filled, record
 from flightsw.services.references import (
     DATE_INTERVAL_NS,
     accept_if,
@@ -37,6 +39,8 @@ SUN_FIT = Packet(
 )
 STATE = record(sent=SUN_FIT.layout, fit=SUN_FIT.layout, fit_ns="i8", has_fit="u1", from_date="u1")
 
+# The Sun from the Earth's centre at the frame's time, or zeros until the ground has sent a fit.
+_SHARED = {"sun": filled(position=np.zeros(3))}
 _FIT_APID = SUN_FIT.apid
 # Wide limits on the distance in m, which catch a fit in other units.
 _NEAREST, _FARTHEST = 1e10, 1e13
@@ -51,7 +55,7 @@ def _fit_from_date(state: Record, date: Record, time_ns: int) -> None:
     state.fit_ns, state.has_fit, state.from_date = time_ns, 1, 1
 
 
-@task(stage=Stage.PREPARE, state=STATE, boot=with_calendar, packets=(SUN_FIT,), needs=("orbit",))
+@task(stage=Stage.PREPARE, state=STATE, boot=with_calendar, packets=(SUN_FIT,), needs=("orbit",), provides=_SHARED)
 def step(bus: Record, state: Record, settings: Record) -> int:
     sent = state.sent
     for index in range(inbox_length(bus)):
@@ -61,6 +65,8 @@ def step(bus: Record, state: Record, settings: Record) -> int:
                 state.fit = sent
                 state.fit_ns = received_at(bus, index)
                 state.has_fit, state.from_date = 1, 0
+    if state.has_fit and not state.from_date:
+        store(bus.sun.position, sun_position(state.fit, seconds(bus.time_ns - state.fit_ns)))
     for number in range(first_fresh(bus), bus.readings.written):
         reading = ring_entry(bus.readings, number)
         if awaits_reference(bus, reading):

@@ -14,14 +14,14 @@ from flightsw.devices.ports import READING_APIDS
 from flightsw.devices.star_mapper import SIGHTING
 from flightsw.jit import entry, kernel, shape
 from flightsw.jit.wire import read_fields
-from flightsw.kernels.linalg import clamp, fill, sum_of_squares
+from flightsw.kernels.linalg import clamp, fill, store, sum_of_squares
 from flightsw.kernels.ring import ring_entry, ring_push
 from flightsw.kernels.status import OK
 from flightsw.protocol import packets
 from flightsw.protocol.codec import check_packet, is_idle, packet_apid, packet_size, packet_time
 from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES, PRIMARY_BYTES
-from flightsw.records import Array, Record, record
+from flightsw.records import REAL, Array, Record, filled, record
 from flightsw.services.handover import restart_estimator
 
 _TICK = packets.TICK.apid
@@ -155,9 +155,27 @@ def _queue(bus: Record, reading: Record) -> None:
     readings.entries[number % shape(readings.entries)[0]] = reading
 
 
+def _keeping_latest(check: Callable[[Record, Record], Reason], keeps: bool) -> Callable[[Record, Record], Reason]:
+    """A controller may want each device's last reading as it came, which `check` goes on to change."""
+
+    @kernel
+    def only_check(bus: Record, reading: Record) -> Reason:
+        return check(sensor_of(bus, reading), reading)
+
+    @kernel
+    def check_and_keep(bus: Record, reading: Record) -> Reason:
+        store(bus.latest.unchecked, reading.value)
+        reason = check(sensor_of(bus, reading), reading)
+        if reason == Reason.NONE:
+            store(bus.latest.values[reading.sensor], bus.latest.unchecked)
+        return reason
+
+    return check_and_keep if keeps else only_check
+
+
 @functools.cache
-def _step_for(kinds: tuple[Any, ...]) -> Callable[[Record, Record, Record], int]:
-    check = _check_of(kinds)
+def _step_for(kinds: tuple[Any, ...], keeps_latest: bool = False) -> Callable[[Record, Record, Record], int]:
+    check = _keeping_latest(_check_of(kinds), keeps_latest)
 
     def step(bus: Record, state: Record, settings: Record) -> int:
         bus.counts.rejected_now = bus.fresh = bus.backlog = 0
@@ -173,7 +191,7 @@ def _step_for(kinds: tuple[Any, ...]) -> Callable[[Record, Record, Record], int]
                 continue
             reason = _decode(bus, int(item.at), int(item.apid), state, settings)
             if reason == Reason.NONE:
-                reason = check(sensor_of(bus, state.reading), state.reading)
+                reason = check(bus, state.reading)
             if reason == Reason.NONE:
                 _queue(bus, state.reading)
                 bus.counts.accepted += 1
@@ -197,8 +215,11 @@ def _boot(options: NoOptions, vehicle: Vehicle) -> Parts:
     state = record(reading=reading, tick=packets.TICK.layout, number=record(value="f8"), sighting=SIGHTING.layout)
     # The usual kinds are always among them, so that most loads share one compiled step.
     kinds: list[Any] = [Gyro, VectorSensor, AttitudeSensor, *map(type, vehicle.sensors.values())]
-    step = _step_for(tuple(dict.fromkeys(kind for kind in kinds if kind.check is not Sensor.check)))
-    return {"step": step, "state": state, "settings": settings}
+    controlled = any(device.command_packet for device in vehicle.sensors.values())
+    step = _step_for(tuple(dict.fromkeys(kind for kind in kinds if kind.check is not Sensor.check)), controlled)
+    values = np.zeros((len(apids), *reading["value"].shape), REAL)
+    provides = {"latest": filled(values=values, unchecked=values[0])} if controlled else {}
+    return {"step": step, "state": state, "settings": settings, "provides": provides}
 
 
 step = task(stage=Stage.UPLINK, boot=_boot, essential=True)(_step_for(()))

@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from flightsw.jit import INTERPRETED
+from flightsw.checks import is_uncompiled
 from flightsw.jit.calls import RAISED
 
 
 def _cause(status: float) -> str:
     if status != RAISED:
         return f"it returned the status {status:g}"
-    if INTERPRETED:
+    if is_uncompiled():
         return "it raised an exception"
     checked = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
     return f"it {'went out of bounds or ' if checked else ''}raised an exception; --no-jit shows the line"

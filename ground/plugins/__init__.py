@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 from flightsw.checks import LoadError
 from flightsw.core.declaration import Declaration
@@ -11,6 +12,8 @@ from flightsw.core.load import Load, Slot
 from flightsw.core.registry import BUILT_IN
 from flightsw.core.task import Vehicle
 from ground.data.errors import InputError
+
+Plugin: TypeAlias = str | os.PathLike[str] | type
 
 
 @dataclass(frozen=True)
@@ -20,22 +23,30 @@ class Plugins:
     tasks: Mapping[str, Declaration] = field(default_factory=dict)
     files: tuple[Path, ...] = ()
     """The `paths`, and all that they import from beside them."""
+    pickled: str = ""
+    """The classes that were given as objects, for a process that we start ourselves."""
 
 
-def load_plugins(paths: Sequence[str | os.PathLike[str]]) -> Plugins:
-    """Run each file afresh, and collect the tasks that it declares."""
-    if not paths:
+def load_plugins(given: Sequence[Plugin], pickled: str = "") -> Plugins:
+    """Run each file afresh, and collect the tasks that it declares. `pickled` is from another process's `Plugins`."""
+    if not (given or pickled):
         return Plugins()
+    from ground.plugins.classes import pickle_classes, unpickle_classes
     from ground.plugins.importing import files_run
     from ground.plugins.loading import tasks_in
 
-    before = len(files_run)
-    files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    before, given = len(files_run), [given] if isinstance(given, str | os.PathLike | type) else given
+    for other in given:
+        if not isinstance(other, str | os.PathLike | type):
+            raise InputError(f"a plug-in is the path of a file, or a class, and this is a {type(other).__name__}")
+    files = [Path(path) for path in given if not isinstance(path, type)]
+    classes = unpickle_classes(pickled) if pickled else [kind for kind in given if isinstance(kind, type)]
     estimators: dict[str, Declaration] = {}
     tasks: dict[str, Declaration] = {}
-    for found in tasks_in(files):
+    for found in tasks_in(files, classes):
         (estimators if found.task.estimates else tasks)[found.name] = found
-    return Plugins(tuple(str(file.resolve()) for file in files), estimators, tasks, tuple(files_run[before:]))
+    paths = tuple(str(file.resolve()) for file in files)
+    return Plugins(paths, estimators, tasks, tuple(files_run[before:]), pickled or pickle_classes(classes))
 
 
 def checked_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mapping[str, Slot]) -> Load:

@@ -1,21 +1,21 @@
 """The tasks that users' files declare."""
 
-import bdb
 import dataclasses
 import dis
 import itertools
 import re
-import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from flightsw.checks import is_uncompiled
+from flightsw.classes import uncompiled
 from flightsw.core import registry
-from flightsw.core.declaration import Declaration
-from flightsw.jit import INTERPRETED
-from flightsw.jit.calls import RAISED
-from flightsw.records import Record
+from flightsw.core.declaration import Declaration, Parts
+from flightsw.core.task import Vehicle
 from ground.data.errors import InputError
 from ground.files import read_text
+from ground.plugins.classes import ClassDeclaration, classes_in, complainer, declare_class
 from ground.plugins.importing import run_file
 from ground.plugins.places import Place, place_of, raised_at
 
@@ -33,8 +33,10 @@ def _declared(path: Path) -> list[Declaration]:
         bare = isinstance(error, TypeError) and _BARE_DECORATOR.fullmatch(place.text)
         raise place.refusal(problem, f"Write {place.text}(), with brackets." if bare else "") from error
     found = [value for value in vars(module).values() if isinstance(value, Declaration)]
+    found += map(declare_class, classes_in(module))
     if not found:
-        raise InputError(f"{path} declares no task: put a function under {_DECORATORS}")
+        classes = "write a class with `start` and either `predict` or `control`"
+        raise InputError(f"{path} declares no task: {classes}, or put a function under {_DECORATORS}")
     return list(dict.fromkeys(found))
 
 
@@ -49,31 +51,28 @@ def _check_returns(task: Declaration) -> None:
             raise place.refusal(f"{task.name} can end here without a status", "End every path with `return OK`.")
 
 
-def _surviving(task: Declaration) -> Declaration:
-    """Uncompiled, a step that raises is disabled just as a compiled one is, and the user learns where."""
+def _uncompiled(task: Declaration) -> Declaration:
+    complain = complainer(task.name, place_of(task.function))
 
-    def step(bus: Record, state: Record, settings: Record) -> int:
-        try:
-            return int(task.function(bus, state, settings))
-        except bdb.BdbQuit:
-            raise KeyboardInterrupt from None
-        except Exception as error:
-            place = raised_at(error) or place_of(task.function)
-            print(place.refusal(f"{task.name} raised {type(error).__name__}: {error}"), file=sys.stderr)
-            return RAISED
+    def boot(options: Any, vehicle: Vehicle) -> Parts:
+        parts = task.boot(options, vehicle) if task.boot else {}
+        step: Any = parts.get("step", task.function)
+        return parts | {"step": uncompiled.python_step(getattr(step, "py_func", step), complain)}
 
-    return dataclasses.replace(task, task=dataclasses.replace(task.task, step=step))
+    return dataclasses.replace(task, boot=boot)
 
 
-def tasks_in(paths: Sequence[Path]) -> list[Declaration]:
+def tasks_in(paths: Sequence[Path], classes: Sequence[type]) -> list[Declaration]:
     tasks: dict[str, Declaration] = {}
-    for path in {path.resolve(): path for path in paths}.values():
-        for task in _declared(path):
-            place = place_of(task.function)
-            if task.name in registry.BUILT_IN:
-                raise place.refusal(f"{task.name} is the name of a built-in task", "Rename the function.")
-            if task.name in tasks and (other := place_of(tasks[task.name].function)) != place:
-                raise place.refusal(f"{task.name} is also declared at {other}", "Rename one of them.")
+    in_files = (task for path in {path.resolve(): path for path in paths}.values() for task in _declared(path))
+    for task in (*in_files, *map(declare_class, classes)):
+        place = place_of(task.function)
+        if task.name in registry.BUILT_IN:
+            raise place.refusal(f"{task.name} is the name of a built-in task", "Rename the function.")
+        if task.name in tasks and (other := place_of(tasks[task.name].function)) != place:
+            raise place.refusal(f"{task.name} is also declared at {other}", "Rename one of them.")
+        if not isinstance(task, ClassDeclaration):
             _check_returns(task)
-            tasks[task.name] = _surviving(task) if INTERPRETED else task
+            task = _uncompiled(task) if is_uncompiled() else task
+        tasks[task.name] = task
     return list(tasks.values())

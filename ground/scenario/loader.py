@@ -13,7 +13,7 @@ from flightsw.core.load import Slot
 from flightsw.core.task import Schedule
 from flightsw.devices import KINDS, Sensor
 from ground.data.errors import InputError, unknown
-from ground.plugins import Plugins, load_plugins
+from ground.plugins import Plugin, Plugins, load_plugins
 from ground.scenario.convert import choose, convert, table_at
 from ground.scenario.dispersions import disperse
 from ground.scenario.document import Document, override, read_document
@@ -32,7 +32,7 @@ def load_scenario(
     *,
     estimator: str | None = None,
     seed: int | None = None,
-    plugins: Sequence[str | os.PathLike[str]] = (),
+    plugins: Sequence[Plugin] = (),
 ) -> Scenario:
     """Read a built-in scenario or a TOML file. `settings` maps dotted keys to values, as `--set` does.
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from flightsw.checks import is_uncompiled
 from hil.export.targets import GOALS
 
 if TYPE_CHECKING:
@@ -18,14 +19,14 @@ Command = Callable[..., Any]
 
 
 def _set_variable(name: str) -> Callable[[click.Context, click.Parameter, bool], None]:
-    """Numba reads these once, on import, and a second process inherits them."""
+    """A second process inherits these."""
     return lambda context, parameter, wanted: os.environ.update({name: "1"} if wanted else {})
 
 
 def plugin_options(command: Command) -> Command:
     """--plugin and the debugging flags. The command gets `plugins`."""
     switches = {
-        "--no-jit": ("NUMBA_DISABLE_JIT", "Run the flight code uncompiled, for pdb and print."),
+        "--no-jit": ("FLIGHTSW_NO_JIT", "Run your own code uncompiled, for pdb and print."),
         "--bounds-check": ("NUMBA_BOUNDSCHECK", "Check every array index in the flight code."),
     }
     for flag, (variable, text) in switches.items():
@@ -146,7 +147,7 @@ def link_options(default: str) -> Callable[[Command], Command]:
 
                 parse_address(connect)
             # A debugger needs the flight code in the process that has the terminal.
-            usual = "direct" if os.environ.get("NUMBA_DISABLE_JIT") == "1" else default
+            usual = "direct" if is_uncompiled() else default
             return command(link=connect or link or usual, **rest)
 
         return with_link

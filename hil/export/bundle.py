@@ -6,10 +6,10 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from flightsw.checks import is_uncompiled
 from flightsw.core.arena import WORD_BYTES, BudgetError
 from flightsw.core.boot import boot_image
 from flightsw.core.load import Load
-from flightsw.jit import INTERPRETED
 from flightsw.jit.audit.code import host_symbols, is_libm
 from flightsw.records import round_up
 from ground.data.errors import InputError, RunError
@@ -59,7 +59,7 @@ def _sizes(content: bytes) -> dict[str, int]:
 
 def export(load: Load, target_name: str, goal: str = "speed") -> Bundle:
     """`goal` is what to optimise: "speed" or "size"."""
-    if INTERPRETED:
+    if is_uncompiled():
         raise InputError("an export is compiled code, so it cannot be made with --no-jit")
     if target_name == FMU:
         host = export(load, "host", goal)

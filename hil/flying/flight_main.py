@@ -38,7 +38,7 @@ def main() -> None:
     if not request:
         return
     try:
-        scenario = scenario_from(tomllib.loads(request["scenario"]), load_plugins(request["plugins"]))
+        scenario = scenario_from(tomllib.loads(request["scenario"]), load_plugins(*request["plugins"]))
         image = read_checkpoint(request["resume"], scenario).arena if request["resume"] else None
         pacing, address = Pacing(**request["pacing"]), Address(request["scheme"], LOOPBACK, 0)
         choices = {"image": image, "real_time": request["real_time"], "spin": pacing.spin}

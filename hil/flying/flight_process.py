@@ -60,7 +60,8 @@ class FlightProcess:
         resume: Path | None = None,
     ) -> None:
         self._process = _started_early.pop() if _started_early else _start()
-        request = {"scenario": scenario.toml(), "plugins": scenario.plugins.paths, "scheme": scheme}
+        plugins = scenario.plugins
+        request = {"scenario": scenario.toml(), "plugins": (plugins.paths, plugins.pickled), "scheme": scheme}
         choices = {"real_time": real_time, "pacing": vars(pacing or Pacing()), "resume": resume and str(resume)}
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps({**request, **choices}), file=self._process.stdin, flush=True)

@@ -1,9 +1,9 @@
 import functools
-import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from flightsw.checks import is_uncompiled
 from hil.cli.options import (
     Command,
     Output,
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def _starting_early(command: Command) -> Command:
     @functools.wraps(command)
     def early(**given: Any) -> Any:
-        if not given["connect"] and given["link"] != "direct" and os.environ.get("NUMBA_DISABLE_JIT") != "1":
+        if not given["connect"] and given["link"] != "direct" and not is_uncompiled():
             from hil.flying.flight_process import start_early
 
             start_early()

@@ -27,6 +27,7 @@ class Point:
     settings: dict[str, Any]
     origin: Document
     plugins: tuple[str, ...]
+    pickled: str
     code: str
 
 
@@ -54,7 +55,7 @@ def code_digest(plugins: Plugins) -> str:
 def _flight_code(scenario: Scenario) -> list[bytes]:
     """All that the tasks can reach, wherever it was imported from."""
     steps: list[Any] = [task.step for task in scenario.load.tasks.values()]
-    return [fingerprint(getattr(step, "py_func", step)) for step in steps]
+    return [getattr(step, "digest", None) or fingerprint(getattr(step, "py_func", step)) for step in steps]
 
 
 def parse_sweep(sweep: str) -> tuple[str, list[Any]]:
@@ -98,9 +99,11 @@ class Plan:
         self.seeds = range(scenario.seed, scenario.seed + runs)
         combinations = [dict(zip(keys, values, strict=True)) for values in itertools.product(*dict(sweeps).values())]
         self.scenarios = [vary(scenario, settings) if settings else scenario for settings in combinations]
-        paths = scenario.plugins.paths
+        paths, pickled = scenario.plugins.paths, scenario.plugins.pickled
         code = code_digest(scenario.plugins)
-        self.points = [Point(c, s.origin, paths, code) for c, s in zip(combinations, self.scenarios, strict=True)]
+        self.points = [
+            Point(c, s.origin, paths, pickled, code) for c, s in zip(combinations, self.scenarios, strict=True)
+        ]
 
     def jobs(self) -> Iterator[Job]:
         """Seed by seed, so that a campaign that is cut short has covered its points evenly."""

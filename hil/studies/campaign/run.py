@@ -33,8 +33,8 @@ class Outcome:
 
 
 @functools.lru_cache(maxsize=8)
-def _plugins(paths: tuple[str, ...], code: str) -> Plugins:
-    plugins = load_plugins(paths) if all(Path(path).is_file() for path in paths) else Plugins()
+def _plugins(paths: tuple[str, ...], pickled: str, code: str) -> Plugins:
+    plugins = load_plugins(paths, pickled) if all(Path(path).is_file() for path in paths) else Plugins()
     if code_digest(plugins) != code:
         raise RunError(f"a worker has another release of flightsw{f', or other {paths}' if paths else ''}")
     return plugins
@@ -43,7 +43,7 @@ def _plugins(paths: tuple[str, ...], code: str) -> Plugins:
 def fly_job(job: Job) -> Outcome:
     """A run that fails gives an outcome that says why. `RunError` means that this worker can run none."""
     with _LOADING:
-        plugins = _plugins(job.point.plugins, job.point.code)
+        plugins = _plugins(job.point.plugins, job.point.pickled, job.point.code)
     origin, trace = job.point.origin | {"seed": job.seed}, Trace()
     outcome = Outcome(job.number, job.seed)
     try:

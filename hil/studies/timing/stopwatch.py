@@ -9,10 +9,11 @@ from typing import Final
 
 import numpy as np
 
+from flightsw.checks import is_uncompiled
 from flightsw.core.computer import FlightComputer, internals, run_uplink
 from flightsw.core.executive import read_clock
 from flightsw.core.load import Load
-from flightsw.jit import INTERPRETED, entry
+from flightsw.jit import entry
 from flightsw.kernels.linalg import matrix_product
 from flightsw.records import Array
 from ground.data.errors import InputError, RunError
@@ -65,7 +66,7 @@ class Stopwatch:
     """
 
     def __init__(self, load: Load, repeats: int) -> None:
-        if INTERPRETED:
+        if is_uncompiled():
             raise InputError("uncompiled code cannot be timed: leave out --no-jit")
         self._computer, self._rows, self._repeats = FlightComputer(load), len(load.tasks) + 1, repeats
         self._internals = internals(self._computer)

@@ -1,0 +1,110 @@
+"""Each supported function gives what NumPy, SciPy or `math` gives."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.linalg as sl
+from numpy.linalg import cholesky, det, eigh, inv, norm, pinv, qr, solve, svd
+from traced import agrees
+
+from flightsw.jit.tracer.differences import jacobian
+from flightsw.jit.tracer.library.elementwise import UFUNCS
+
+TABLE = np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 10]])
+CASES = {
+    "slices": lambda A, w: (A[::-1, 1], A[..., None], w[1:5:2], A[[0, 2], [1, 1]], A[np.ix_([0, 2], [1, 2])], A.T[0]),
+    "constant masks": lambda A: (A[TABLE > 4], A[np.triu_indices(3)], A[np.diag_indices_from(TABLE)], A.shape, A.size),
+    "stackers": lambda u, A: (np.block([[A, u[:, None]], [-u, 0]]), np.r_[u, 1, 0:2], np.c_[A, u], np.stack([u, u], 1)),
+    "more stackers": lambda u, A: (np.vstack((A, u)), np.hstack([u, 2]), np.column_stack([u, A]), np.insert(u, 1, 7)),
+    "diagonals": lambda u, A: (np.diag(u, 1), np.diag(A), np.triu(A), np.tril(A, -1), sl.block_diag(A, A, u, 2.0)),
+    "rearranging": lambda w, A: (
+        np.roll(w, 2),
+        np.tile(w, 2),
+        np.flip(A),
+        np.delete(w, 2),
+        np.pad(w, 1),
+        A.flatten("F"),
+    ),
+    "splitting": lambda w: (*np.split(w, 2), w.reshape(2, -1).T.ravel(), np.repeat(w, 2), np.atleast_2d(w)),
+    "filling": lambda x, u: (np.full(3, x), np.zeros_like(u), np.full_like(u, x), np.array(u, ndmin=2), np.eye(2) * x),
+    "products": lambda u, v, A: (
+        np.cross(u, v),
+        np.outer(u, v),
+        np.kron(A, A),
+        u.dot(A),
+        np.vdot(A, A),
+        np.cross(A, u),
+    ),
+    "einsum": lambda u, A, B: (np.einsum("i,ij,jk->k", u, A, B), np.einsum("ii", A), np.einsum("ij->ji", A), A.trace()),
+    "stacked products": lambda A, u: (np.stack([A, A.T]) @ u, np.tensordot(A, A), np.linalg.multi_dot([A, A, u])),
+    "looped products": lambda M, N: (M @ M.T, N.T @ N, N @ N.T, N[:6, :6] @ np.triu(M) @ M, N[:, :3] @ N[:3, ::2]),
+    "sums": lambda A: (A.sum(), A.sum(0), A.prod(1), A.mean(1, keepdims=True), A.var(ddof=1), A.std(0), A.cumsum(1)),
+    "extremes": lambda A, u: (A.max(), A.min(0), A.argmax(1), np.argmin(u), np.ptp(u), max(u), min(*u, 0), abs(u[0])),
+    "sorting": lambda w, A: (np.sort(w), np.argsort(w), np.sort(A, 0), np.median(w), np.diff(w), np.polyval(w, w[0])),
+    "weights": lambda A, u: (np.average(A, 0, abs(u)), np.average(u, weights=u * u), np.interp(u, [-1, 0, 1], A[0])),
+    "tests": lambda u, v: ((u > v).any(), np.all(u < 1), (u > 0).sum(), np.allclose(u, v, 2), np.array_equal(u, u)),
+    "choices": lambda u, v: (np.where(u > 0, v, 1), np.clip(u, -0.3, v), u.clip(min=0), np.nan_to_num(np.log(u))),
+    "rounding": lambda u, x: (np.round(u, 2), (u * 5).astype(int), int(x * 7), round(x * 3), math.floor(x), np.sinc(u)),
+    "integers": lambda x, y: (int(x * 9) // 4, int(x * 9) % -4, int(y * 9) ** 2, int(x * 9) << 2, -int(y * 9) & 5),
+    "booleans": lambda x, y: ((x > 0) + (y > 0), (float(x) > 0) + (float(y) > 0), ~(x > 0), (x > 0) * 2.5, not x > y),
+    "powers": lambda u, x: (u**2, u**-3, abs(u) ** 0.5, abs(x) ** 1.5, 2**u, float(x) ** 3, u // 0.3, u % 0.3),
+    "math": lambda x, y: (math.sqrt(x + 1), math.atan2(x, y), math.acos(y), math.hypot(x, y, 1), math.log(y + 2, 3)),
+    "more math": lambda x, u: (math.erf(x), math.degrees(x), math.fsum(u), math.isclose(x, 1, abs_tol=1), math.exp(x)),
+    "norms": lambda u, A: (norm(u), norm(A), norm(A, axis=1), norm(u, 1), norm(u, np.inf), norm(A, 1), norm(u, 3)),
+    "solving": lambda M, w, A: (solve(M, w), inv(A), det(M), solve(A, M[:3]), np.linalg.slogdet(M), inv(np.diag(w))),
+    "pivoting": lambda u: (inv(np.array([[0, u[0]], [u[1], u[2]]])), det(np.array([[0, u[0]], [0, u[1]]]))),
+    "cholesky": lambda M: (cholesky(M @ M.T), sl.cholesky(M @ M.T), cholesky(M[:2, :2] + np.eye(2))),
+    "triangles": lambda A, u: (sl.solve_triangular(A, u, "T"), sl.cho_solve(sl.cho_factor(A @ A.T + np.eye(3)), u)),
+    "scipy solve": lambda A, u: (sl.solve(A @ A.T + np.eye(3), u, assume_a="pos"), sl.solve(A, u), sl.inv(A)),
+    "qr": lambda M: (qr(M[:, :3]), qr(M[:4, :2], "complete"), qr(M[:3], mode="r"), qr(np.triu(M)).R, sl.qr(M[:3, :2])),
+    "eigh": lambda M: (eigh(M)[0], eigh(M[:4, :4])[1] ** 2, eigh(np.outer(M[0], M[0]))[0], eigh(np.diag(M[0]))[0]),
+    "svd": lambda M, A: (svd(M[:4]).S, svd(A).U @ svd(A).Vh, pinv(M[:, :2]), svd(A[:, :2] @ A[:2]).U ** 2),
+    "expm": lambda M, A: (sl.expm(M), sl.expm(A * 1e-3), sl.expm(np.block([[A - A.T, A], [0 * A, 0 * A]]) * 30)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_function_agrees(name):
+    agrees(CASES[name], tolerance=1e-9)
+
+
+def test_every_universal_function_agrees_on_every_kind_of_number():
+    def results(ufuncs, kind):
+        def function(u, v):
+            a, b = np.r_[u * 3, u[0] - u[0], 1], np.r_[abs(v[0]) * 3, v[1:] * 3, 2, 0]
+            a, b = (a > 0, b > 0) if kind is bool else (a.astype(kind), b.astype(kind))
+            return tuple(f(a) if f.nin == 1 else f(a, b) for f in ufuncs)
+
+        return function
+
+    for kind in (float, int, bool):
+        taken = [f for f in UFUNCS if f"{np.dtype(kind).char * f.nin}->" in " ".join(f.types)]
+        taken = [f for f in taken if not (kind is int and f in (np.power, np.reciprocal))]
+        taken = [f for f in taken if not (kind is bool and f in (np.subtract, np.negative))]
+        assert len(taken) > 15
+        agrees(results(taken, kind))
+
+
+def test_single_precision_has_no_double_in_it():
+    compiled = agrees(lambda M, u: (M @ M.T, np.sin(u) / 3, np.arctan2(u, 0.1)), tolerance=1e-5, real="f4")
+    assert "double" not in compiled.emitted.text
+
+
+def test_jacobian_is_exact_when_compiled_and_close_on_plain_arrays():
+    def model(s, A):
+        smooth = np.r_[np.tan(s / 9), np.arctan2(s[0], s[1]), np.hypot(*s[:2]), np.arcsin(np.tanh(s / 3)), 2**s]
+        return np.r_[smooth, solve(A @ A.T + np.diag(np.exp(s)), s), s / norm(s) if s[0] > 0 else np.log1p(s**2)]
+
+    agrees(lambda u, A: jacobian(model, u, A), tolerance=1e-7)
+    compiled = agrees(lambda u: jacobian(lambda s: np.sin(s) * u[0], u) - np.diag(np.cos(u) * u[0]))
+    assert not compiled.io.out[2:].any()
+
+
+def test_jacobian_at_the_origin_of_a_turn_is_finite():
+    def turned(e, v):
+        angle = norm(e)
+        return v * np.cos(angle) + np.cross(e, v) * np.sinc(angle / np.pi)
+
+    compiled = agrees(lambda v: jacobian(turned, np.zeros(3), v), tolerance=1e-8)
+    assert "sqrt" not in compiled.emitted.text
