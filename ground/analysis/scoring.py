@@ -1,8 +1,6 @@
 """Running totals over a run, in flat memory, and the summary that they make."""
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,9 +16,6 @@ from ground.data.tables import Table, length
 from ground.scenario import Scenario
 
 MAX_LISTED_EVENTS = 1000
-# Past either of these, a sensor's readings do not fit the estimate.
-_DOUBTFUL_SHARE_GATED = 0.1
-_DOUBTFUL_RATIO = 10.0
 
 
 def code_name(codes: type[Event | Reason | Outcome], value: int) -> str:
@@ -92,7 +87,7 @@ class Score:
         counts = self._readings[name]
         outcomes = {outcome: count for outcome, count in counts.items() if outcome not in ("sent", "used")}
         summary: dict[str, Any] = {"sent": counts["sent"]}
-        # Gyros and actuators drive the model and have no innovations, so they get no verdicts.
+        # Gyros and actuators drive the model and have no innovations, so they are neither used nor rejected.
         if outcomes or counts["used"]:
             summary |= {"used": counts["used"], "rejected": sum(outcomes.values()), "reasons": outcomes}
             if (unjudged := counts["sent"] - counts["used"] - summary["rejected"]) > 0:
@@ -113,26 +108,8 @@ class Score:
             summary["nees"] = {"mean": nees.mean, "final": nees.error()["final"], "states": round(states.mean)}
         summary |= calibration_summary(self._scenario, self._final)
         summary["sensors"] = {name: self._sensor_summary(name) for name in self._readings}
-        summary["notes"] = [*failure_notes(self._events), *_doubts(summary)]
+        summary["notes"] = failure_notes(self._events)
         return summary | {"event_counts": self._event_counts, "events": self._events}
-
-
-def _doubts(summary: dict[str, Any]) -> Iterator[str]:
-    """Reasons not to trust the estimate that need no truth."""
-    if summary["frames"] and not summary["estimates"]:
-        yield "there is no estimate: the readings never fixed one"
-    for name, sensor in summary["sensors"].items():
-        gated, ratio = sensor.get("reasons", {}).get("gated", 0), sensor.get("innovation_ratio", 0)
-        signs = []
-        if gated > max(_DOUBTFUL_SHARE_GATED * sensor["sent"], 2):
-            signs.append(f"the gate refused {gated / sensor['sent']:.0%} of its readings")
-        if ratio > _DOUBTFUL_RATIO:
-            signs.append(f"its innovations are {math.sqrt(ratio):.2g} times the size that the filter expects")
-        if signs:
-            yield (
-                f"do not trust this estimate: {name} disagrees with it ({'; '.join(signs)}). "
-                "Check the sensors' units, axes, mounts, time tags and noise"
-            )
 
 
 def _last_row(table: Table) -> dict[str, float]:

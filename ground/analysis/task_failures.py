@@ -5,7 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from flightsw.checks import is_uncompiled
+from flightsw.core.load import Load
+from flightsw.core.task import NANOSECONDS
 from flightsw.jit.calls import RAISED
+from flightsw.protocol.codes import Event
+from ground.data.errors import RunError
+from ground.data.flown_frames import FlownFrames
 
 
 def _cause(status: float) -> str:
@@ -25,3 +30,17 @@ def failure_notes(events: Iterable[Mapping[str, Any]]) -> list[str]:
             note = f"the task {event['task']} failed at {event['t']:,g} s: {_cause(event['value'])}"
             notes.setdefault(event["task"], note)
     return list(notes.values())
+
+
+class EstimatorGuard:
+    """An observer that stops the run when an estimator's own failure has disabled it. It must come last."""
+
+    def __init__(self, load: Load) -> None:
+        self._estimators = {number: name for number, (name, task) in enumerate(load.tasks.items()) if task.estimates}
+
+    def add(self, batch: FlownFrames) -> None:
+        events = batch.packets["event"]
+        for row in events[events["code"] == Event.TASK_FAILED]:
+            if name := self._estimators.get(int(row["task"])):
+                time = int(row["time_ns"]) / NANOSECONDS
+                raise RunError(f"the estimator {name} failed at {time:,g} s: {_cause(float(row['value']))}")

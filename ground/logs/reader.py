@@ -22,7 +22,6 @@ from ground.files.unpack import Found, find_tables
 from ground.logs.channels import Rows, make_channel
 from ground.logs.columns import POSITION, Position, SensorColumns, sensor_columns
 from ground.logs.frames import in_inertial_axes
-from ground.logs.hints import hints
 from ground.logs.leap_seconds import count_leap_seconds
 from ground.logs.ledger import Ledger, places
 from ground.logs.own_faults import FAULT_MARK, marks_of
@@ -31,6 +30,8 @@ from ground.scenario import Scenario
 from ground.scenario.log_format import NANOSECONDS_IN, several
 
 _YEAR_NS = 365 * NANOSECONDS_IN["day"]
+_UNIX_SECONDS = (1.2e9, 2.2e9)  # The years 2008 to 2039
+_QUATERNION_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ class _Reader:
                     channels[columns.name] = channel
         absent = self._account_for([c for c in self._sensors if c.name not in channels], bool(channels))
         channels = {name: channels[name] for name in scenario.sensors if name in channels}
-        self.ledger.notes += hints(channels, scenario)
+        self.ledger.notes += _oddities(channels, scenario)
         if self._faulted:
             self.ledger.notes.append(
                 f"{counted(len(self._faulted), 'fault')} already in the logs, and not applied again"
@@ -245,6 +246,17 @@ def _cells(share: _Share) -> Array:
         for row, place in np.argwhere(np.isinf(cells) | (np.floor(cells) < cells))[:1]:
             raise table.error(f"{columns.values[place]} must be a whole number, not {cells[row, place]}", row)
     return cells
+
+
+def _oddities(channels: dict[str, Channel], scenario: Scenario) -> Iterator[str]:
+    first = min(int(channel.time_ns[0]) for channel in channels.values()) / NANOSECONDS
+    if scenario.log.time.origin == "epoch" and _UNIX_SECONDS[0] < first < _UNIX_SECONDS[1]:
+        yield f'the times begin {first:,.0f} s after the epoch: if they are Unix times, set log.time.origin = "unix"'
+    for name, channel in channels.items():
+        if scenario.sensors[name].gives_attitude:
+            sizes = np.linalg.norm(channel.values.clip(-2, 2), axis=1)
+            if bad := int(np.count_nonzero(~(np.abs(sizes - 1) <= _QUATERNION_TOLERANCE))):
+                yield f"{name}: {counted(bad, 'quaternion')} far from unit length, and so rejected"
 
 
 def read_tables(files: Sequence[Found], scenario: Scenario, passed_over: Sequence[str] = ()) -> SensorLog:

@@ -18,7 +18,7 @@ class LogSource:
     """Frames run from the epoch to the last reading, but a gap over `flight.max_gap` takes one tick."""
 
     def __init__(self, log: SensorLog, scenario: Scenario) -> None:
-        self._log = log
+        self._log, self.channels = log, log.channels
         self._batch = scenario.link.batch
         self._period_ns = period_ns = scenario.flight.period_ns
         busy = np.unique(np.concatenate([[0], *(frame_of(c.time_ns, period_ns) for c in log.channels.values())]))

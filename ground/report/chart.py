@@ -63,6 +63,16 @@ class Chart:
         corners = [self._points(x, y) for x, y in ((left, bottom), (left, top), (right, top), (right, bottom))]
         self._path(f"area {style}", (f"M{' '.join(box)}z" for box in zip(*corners, strict=True)), label)
 
+    def shade(self, spans: Sequence[tuple[float, float]]) -> "Chart":
+        """Mark stretches of x as in doubt, behind all else. The shortest is still wide enough to see."""
+        least, marks = 0.003 * (self.x.high - self.x.low), self._marks
+        self._marks = []
+        if spans:
+            starts, ends = np.array(spans).T
+            self.boxes(starts - least / 2, ends + least / 2, self.y.low, self.y.high, "doubt")
+        self._marks += marks
+        return self
+
     def rule(self, x: float | None = None, y: float | None = None, label: str = "") -> None:
         """A line across the chart, if the value is on it."""
         across, down = ([at, at] if at is not None else [a.low, a.high] for at, a in ((x, self.x), (y, self.y)))

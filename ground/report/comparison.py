@@ -10,6 +10,7 @@ from ground.data.series import Series, means
 from ground.data.units import format_angle, format_time
 from ground.report.axes import log_axis, time_axis
 from ground.report.chart import WIDE, Chart, colour
+from ground.report.verdict import span_text, verdict_counts
 
 Summary = dict[str, Any]
 
@@ -65,6 +66,7 @@ def _angle_column(
 def _table(summary: Summary) -> Iterator[str]:
     runs = {name: run for name, run in summary["estimators"].items() if run["status"] == "complete"}
     columns: dict[str, Callable[[Summary], str | None]] = {
+        "verdict": lambda run: run["verdict"]["level"],
         "RMS error": _angle_column(runs, lambda run: main_error(run["errors"]), "rms"),
         "worst": _angle_column(runs, lambda run: main_error(run["errors"]), "worst"),
         "pointing": _angle_column(runs, lambda run: run.get("pointing"), "rms"),
@@ -94,7 +96,13 @@ def _notes(runs: Mapping[str, Summary]) -> Iterator[str]:
     for name, run in runs.items():
         counts = run.get("event_counts", {})
         trouble = {"restarted": "restart", "task_failed": "task failure"}
-        for note in (*(counted(counts[e], noun) for e, noun in trouble.items() if e in counts), *run.get("notes", ())):
+        findings = run["verdict"]["findings"] if run["status"] == "complete" else []
+        doubts = [f"{span_text(finding)}: {finding['text']}" for finding in findings[:1]]
+        for note in (
+            *(counted(counts[e], noun) for e, noun in trouble.items() if e in counts),
+            *run.get("notes", ()),
+            *doubts,
+        ):
             about.setdefault(note, []).append(name)
     for note, names in about.items():
         yield f"note: {note}" if len(names) == len(runs) else f"note: {', '.join(names)}: {note}"
@@ -103,4 +111,5 @@ def _notes(runs: Mapping[str, Summary]) -> Iterator[str]:
 def describe_comparison(summary: Summary) -> str:
     since = f", scored from {summary['scored_from']:,g} s" if summary["scored_from"] else ""
     headline = f"{summary['scenario']}: {counted(len(summary['estimators']), 'estimator')}{since}"
+    headline += f"; {verdict_counts(summary['verdicts'])}"
     return "\n".join([headline, *(f"  {line}" for line in (*_table(summary), *_notes(summary["estimators"])))])

@@ -55,6 +55,15 @@ class Figures:
         chart.line(times, errors, "first", "error", self._gap(trace.values))
         return [chart]
 
+    def consistency(self) -> list[Chart]:
+        times, values = self._history.nees.series()
+        if not len(times):
+            return []
+        chart = Chart("NEES for each state", self._time, log_axis(np.append(values, [0.5, 2]), "NEES", ""), WIDE)
+        chart.rule(y=1.0, label="ideal")
+        chart.line(times, values, "first", gap=self._gap(self._history.nees))
+        return [chart]
+
     def _about_zero(self, title: str, name: str, unit: str, trace: Trace, width: int, scattered: bool = False) -> Chart:
         settled = self._after_settling(trace.values)
         sizes = np.abs(settled if len(settled) else self._after_settling(trace.refused))

@@ -11,7 +11,7 @@ from flightsw.records import Array
 from flightsw.services.three_axis import ATTITUDE_ERRORS
 from ground.analysis.scoring import code_name
 from ground.data.flown_frames import FlownFrames
-from ground.data.series import Series, greatest
+from ground.data.series import Series, greatest, means
 from ground.data.tables import length, stack
 
 
@@ -33,6 +33,8 @@ class History:
         self.with_truth: set[str] = set()
         self.innovations: defaultdict[str, list[Trace]] = defaultdict(lambda: [Trace() for _ in range(3)])
         self.marks: defaultdict[str, Series] = defaultdict(Series)
+        self.nees = Series(keep=means)
+        """For each state."""
         self.first, self.last = np.inf, -np.inf
 
     def add(self, batch: FlownFrames) -> None:
@@ -59,6 +61,8 @@ class History:
                     self.with_truth.add(name)
                     self.states[name] = Trace(sigma=self.states[name].sigma)
                 self.states[name].values.add(batch.errors["time_ns"] / NANOSECONDS, column)
+        if "nees" in batch.errors:
+            self.nees.add(batch.errors["time_ns"] / NANOSECONDS, batch.errors["nees"] / batch.errors["nees_states"])
         times = batch.estimates["time_ns"] / NANOSECONDS
         for name, column in batch.estimates.items():
             if name.startswith("sigma_"):

@@ -13,9 +13,12 @@ from ground.report.chart import STYLE_SHEET, Chart
 from ground.report.figures import Figures, dotted_rows
 from ground.report.history import History
 from ground.report.text import Summary, headline, summary_lines
+from ground.report.verdict import flags_to_try, span_text, verdict_sentence
 from ground.scenario import Scenario
 
 _LISTED_EVENTS = 200
+_OPEN_FINDINGS = 12
+_NEES = "The squared error in units of the covariance. Well above 1, the sigmas are too small."
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _THINNED = "A long series is drawn through its least and greatest value in each step of time, so no peak is lost."
 _SCALE = "The scale suits the settled run; anything beyond it lies along the edge."
@@ -52,17 +55,22 @@ class Report:
             yield _paragraph(
                 f"The run stopped early: {summary['failure']}. This covers the frames that ran.", "failure"
             )
+        yield from _verdict(summary["verdict"])
         yield _table((), summary_lines(summary), "summary")
+        spans = [(finding["start"], finding["end"]) for finding in summary["verdict"]["findings"]]
         axes = figures.errors(attitude=True)
-        about = f"Truth less estimate, against the filter's own three sigma. {_SCALE}"
+        against = f"Truth less estimate, against the filter's own three sigma. {_SCALE}"
         alone = "There is no truth, so the error is unknown. The residuals below show whether to believe this."
-        yield from _section("Attitude", about if axes else alone, figures.whole_attitude() + axes)
-        yield from _section("Other errors", "", figures.errors(attitude=False))
-        charts = [chart for name in scenario.sensors for chart in figures.innovations(name)]
-        about = f"Reading less prediction, in the sensor's axes. {_SCALE}"
-        yield from _section("Innovations", about, charts)
-        yield from _section("Estimates", "", figures.estimates())
-        yield from _events(summary, figures.time_line())
+        innovations = [chart for name in scenario.sensors for chart in figures.innovations(name)]
+        for title, about, charts in (
+            ("Attitude", against if axes else alone, figures.whole_attitude() + axes),
+            ("Consistency", _NEES, figures.consistency()),
+            ("Other errors", "", figures.errors(attitude=False)),
+            ("Innovations", f"Reading less prediction, in the sensor's axes. {_SCALE}", innovations),
+            ("Estimates", "", figures.estimates()),
+        ):
+            yield from _section(title, about, [chart.shade(spans) for chart in charts])
+        yield from _events(summary, [chart.shade(spans) for chart in figures.time_line()])
         yield from _memory(scenario)
         yield from _timing(summary, scenario.flight.period)
         yield _paragraph(f"Times count from {scenario.epoch.isoformat()}. {_THINNED}", "aside")
@@ -76,6 +84,18 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[str]], style: str = "") 
     lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)] if head else []
     lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
     return f'<table class="{style}">{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
+
+
+def _verdict(verdict: Summary) -> Iterator[str]:
+    yield f'<div class="verdict {verdict["level"]}"><p><b>Verdict</b> {escape(verdict_sentence(verdict))}</p>'
+    if findings := verdict["findings"]:
+        rows = [(span_text(f), f["code"], f.get("sensor", ""), f["text"]) for f in findings]
+        table = _table(("in doubt, and shaded", "finding", "sensor", "why"), rows, "findings")
+        many = f"<details><summary>{len(rows):,} findings</summary>{table}</details>"
+        yield table if len(rows) <= _OPEN_FINDINGS else many
+    if flags := flags_to_try(verdict):
+        yield f"<p>Try <code>{escape(flags)}</code></p>"
+    yield "</div>"
 
 
 def _section(title: str, about: str, charts: list[Chart]) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ground.data.units import format_angle, format_time
+from ground.report.verdict import verdict_lines
 
 Summary = dict[str, Any]
 
@@ -46,7 +47,8 @@ def headline(summary: Summary) -> str:
 
 
 def describe(summary: Summary) -> str:
-    return "\n".join([headline(summary), *(f"  {label:<12} {text}" for label, text in summary_lines(summary))])
+    lines = (*verdict_lines(summary), *summary_lines(summary))
+    return "\n".join([headline(summary), *(f"  {label:<12} {text}" for label, text in lines)])
 
 
 def _accuracy(summary: Summary) -> Iterator[tuple[str, str]]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from flightsw.checks import is_uncompiled
+from ground.data.errors import RunError
 from hil.export.targets import GOALS
 
 if TYPE_CHECKING:
@@ -86,6 +87,8 @@ def logs_argument(required: bool = True) -> Callable[[Command], Command]:
 
 skip_option = click.option("--skip-bad-rows", is_flag=True, help="Skip and count rows of a log that cannot be read.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
+strict_option = click.option("--strict", is_flag=True, help="Exit with 1 unless the verdict is good.")
+"""Goes above `output_options`."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,7 @@ class Output:
     as_json: bool
     reads: tuple[Path, ...] = ()
     """Further inputs, on which the results do not depend."""
+    strict: bool = False
 
     def folder(self, *inputs: object, files: tuple[str, ...] = ()) -> "OutputFolder | None":
         """`inputs` are all that the results depend on, and `files` are written besides the summary and scenario."""
@@ -117,6 +121,10 @@ class Output:
             click.echo(to_json(summary))
         else:
             click.echo(describe(summary) + (f"\nResults are in {self.path}" if self.path else ""))
+        if self.strict and summary.get("status", "complete") == "complete":
+            counts = summary.get("verdicts") or {summary["verdict"]["level"]: 1}
+            if worse := [level for level, count in counts.items() if count and level != "good"]:
+                raise RunError(f"--strict, and {'a' if 'verdicts' in summary else 'the'} verdict is {worse[-1]}")
 
 
 def output_options(command: Command) -> Command:
@@ -126,8 +134,8 @@ def output_options(command: Command) -> Command:
     @click.option("--overwrite", is_flag=True, help="Replace other results that flightsw wrote in DIR.")
     @json_option
     @functools.wraps(command)
-    def with_output(out: Path | None, overwrite: bool, as_json: bool, **rest: Any) -> Any:
-        return command(output=Output(out, overwrite, as_json), **rest)
+    def with_output(out: Path | None, overwrite: bool, as_json: bool, strict: bool = False, **rest: Any) -> Any:
+        return command(output=Output(out, overwrite, as_json, strict=strict), **rest)
 
     return with_output
 

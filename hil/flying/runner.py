@@ -11,9 +11,12 @@ from typing import Any
 from flightsw.core.boot import boot_image
 from flightsw.records import Array
 from ground.analysis.scoring import Score
+from ground.analysis.task_failures import EstimatorGuard
+from ground.analysis.verdict import Judge
 from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import Observer
 from ground.data.readings import Source
+from ground.logs.source import LogSource
 from ground.scenario import Scenario
 from ground.scenario.extremes import naming_extremes
 from ground.truth.faults import with_sensor_faults
@@ -75,8 +78,9 @@ def fly(
         # The first segment may take a compilation, and a server that waits for it would time out.
         first = list(itertools.islice(segments, 1))
         replayer = Replayer(load, start.arena) if route.checkpoint else None
-        watching = [o for o in (score, world, recorder, replayer, *observers) if isinstance(o, Observer)]
-        session = Session(scenario, watching, start)
+        judge = Judge(scenario, world.channels if isinstance(world, LogSource) else None)
+        watching = (score, judge, world, recorder, replayer, *observers, EstimatorGuard(load))
+        session = Session(scenario, [o for o in watching if isinstance(o, Observer)], start)
         session.check_resumable(first)
         link = open_link(functools.partial(session.loop.compile, first))
         if recorder:
@@ -94,6 +98,9 @@ def fly(
             for part in parts:
                 summary |= part
             summary["notes"] = [note for part in parts for note in part.get("notes", ())]
+            if summary["status"] == "complete" and not summary["estimates"]:
+                summary |= {"status": "failed", "failure": "there is no estimate: the readings never fixed one"}
+            summary["verdict"] = judge.verdict(summary.get("failure"))
             if recorder:
                 recorder.end(summary)
             if replayer and route.checkpoint:

@@ -8,6 +8,7 @@ import numpy as np
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.protocol.codes import Outcome
+from ground.analysis.verdict import count_levels
 from ground.data.errors import InputError, RunError
 from ground.data.flown_frames import FlownFrames, Observer
 from ground.data.moments import Moments
@@ -18,6 +19,9 @@ from ground.report.comparison import main_error, new_curves
 from ground.scenario import Scenario, vary
 from ground.telemetry.estimates import state_errors
 from hil.flying.runner import Route, RunFailed, fly
+
+# A run that failed would be scored on its good part alone.
+_SCORES = ("errors", "nees", "pointing")
 
 
 @dataclass(frozen=True)
@@ -82,16 +86,16 @@ def compare(
         try:
             runs[name] = fly(vary(scenario, estimator=name), make_source, Route(), [watcher, *observers])
         except RunFailed as failure:
-            runs[name] = failure.summary
+            runs[name] = {key: value for key, value in failure.summary.items() if key not in _SCORES}
         except (InputError, RunError) as error:
             runs[name] = {"status": "refused" if isinstance(error, InputError) else "failed", "failure": str(error)}
         except KeyboardInterrupt:
             runs[name] = {"status": "interrupted", "failure": "interrupted"}
         runs[name].pop("events", None)
         curves[name] = watcher.curves
-        if watcher.difference.count:
+        if watcher.difference.count and runs[name]["status"] == "complete":
             runs[name]["difference"] = watcher.difference.error()
-        elif len(watcher.curves["difference"].series()[0]):
+        elif not watcher.difference.count and len(watcher.curves["difference"].series()[0]):
             runs[name].setdefault("notes", []).append("no difference is scored: the log ends before score.start")
         if watcher.kept and runs[name]["status"] == "complete":
             baseline, summary["baseline"] = join(watcher.kept), name
@@ -101,4 +105,5 @@ def compare(
         raise InputError(runs[scenario.flight.estimator]["failure"])
     statuses = {run["status"] for run in runs.values()}
     status = "interrupted" if "interrupted" in statuses else "complete" if statuses == {"complete"} else "failed"
-    return Comparison(summary | {"status": status, "estimators": runs}, curves)
+    verdicts = count_levels(run["verdict"]["level"] for run in runs.values() if run["status"] == "complete")
+    return Comparison(summary | {"status": status, "verdicts": verdicts, "estimators": runs}, curves)

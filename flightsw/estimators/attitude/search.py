@@ -32,6 +32,8 @@ _OVERLAP = 0.6
 _HOPELESS_COST = 60.0
 # Linearisation errors make the likelihoods too sure of themselves, so costs count for this much.
 _TRUST = 0.25
+# They make the survivor too sure of itself as well, so its sigmas are multiplied by this when the search ends.
+_WIDENING = 3.0
 _POWER_ITERATIONS = 12
 
 
@@ -163,3 +165,6 @@ def sum_up_search(bus: Record, state: Record, bank: Record, out: Record) -> None
                 out.covariance[i * (i + 1) // 2 + j] += share * apart[i] * apart[j]
     if _attitude_variance(state.root) + farthest < _AGREED * _AGREED:
         bank.count = 0
+        for i in range(6):
+            for j in range(6):
+                state.root[i, j] *= _WIDENING

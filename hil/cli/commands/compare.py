@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from hil.cli.options import Output, logs_argument, output_options, scenario_argument
+from hil.cli.options import Output, logs_argument, output_options, scenario_argument, strict_option
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -15,6 +15,7 @@ _PLOT = "compare.png"
 @click.command("compare")
 @scenario_argument
 @logs_argument(required=False)
+@strict_option
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> None:
     """Fly each estimator on the same data: a table, and with --out a plot.

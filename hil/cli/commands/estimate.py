@@ -11,6 +11,7 @@ from hil.cli.options import (
     output_options,
     resume_option,
     scenario_argument,
+    strict_option,
 )
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 @link_options(default="direct")
 @resume_option
 @checkpoint_option
+@strict_option
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output, **route: Any) -> None:
     """Put recorded sensor logs through the flight computer."""

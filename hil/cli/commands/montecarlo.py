@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ground.data.errors import RunError
-from hil.cli.options import Output, output_options, scenario_argument
+from hil.cli.options import Output, output_options, scenario_argument, strict_option
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -25,6 +25,7 @@ def _scenario_arguments() -> list[str]:
 @click.option("--sweep", "sweeps", metavar="KEY=A,B,...", multiple=True, help="Run every seed at each of these values.")
 @click.option("--workers", type=click.IntRange(1, 4096), metavar="N", help="Processes. Default: one for each core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@strict_option
 @output_options
 def command(
     scenario: "Scenario", runs: int, sweeps: tuple[str, ...], workers: int | None, scheduler: str | None, output: Output

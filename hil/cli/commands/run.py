@@ -13,6 +13,7 @@ from hil.cli.options import (
     pacing_options,
     resume_option,
     scenario_argument,
+    strict_option,
 )
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ def _starting_early(command: Command) -> Command:
 @pacing_options
 @resume_option
 @checkpoint_option
+@strict_option
 @output_options
 def command(scenario: "Scenario", realtime: bool, speed: float | None, output: Output, **route: Any) -> None:
     """Simulate, with the flight computer as a second process."""

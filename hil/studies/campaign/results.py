@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from ground.analysis.verdict import count_levels
 from ground.data.tables import csv_text
 from ground.data.units import format_angle
+from ground.report.verdict import verdict_counts
 from hil.studies.campaign.plan import Plan
 from hil.studies.campaign.run import Outcome
 from hil.studies.campaign.statistics import MEASURES, history, summarise
@@ -71,6 +73,7 @@ class Results:
             "status": "complete" if sum(totals.values()) == plan.total else "incomplete",
             "runs": plan.total,
             **totals,
+            "verdicts": count_levels(outcome.verdict for outcomes in self._outcomes for outcome in outcomes),
             "seeds": [plan.seeds[0], plan.seeds[-1]],
             "points": points,
         }
@@ -78,7 +81,7 @@ class Results:
     def table(self) -> str:
         """CSV, with a row for each run."""
         rows = [
-            {"seed": outcome.seed, "failure": outcome.failure}
+            {"seed": outcome.seed, "failure": outcome.failure, "verdict": outcome.verdict}
             | point.settings
             | outcome.draws
             | {"nees": outcome.nees}
@@ -86,12 +89,16 @@ class Results:
             for point, outcomes in zip(self._plan.points, self._outcomes, strict=True)
             for outcome in outcomes
         ]
-        columns = dict.fromkeys(["seed", "failure", *(name for row in rows for name in row)])
+        columns = dict.fromkeys(
+            ["seed", "failure", *(name for row in rows for name in row if name != "verdict"), "verdict"]
+        )
         return "".join(",".join(map(_cell, cells)) + "\n" for cells in (columns, *(map(r.get, columns) for r in rows)))
 
 
 def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
     since = f" from {point['scored_from']:,g} s" if point["scored_from"] else ""
+    codes = ", ".join(f"{code} {count:,}" for code, count in point["runs_with_finding"].items())
+    yield "verdicts", verdict_counts(point["verdicts"]) + (f" ({codes})" if codes else "")
     for name in (*HEADLINES, "pointing"):
         if error := point["errors"].get(name):
             rms, shown = error["rms"], ("p5", "median", "p95", "greatest")

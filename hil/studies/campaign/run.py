@@ -30,6 +30,9 @@ class Outcome:
     nees: float | None = None
     events: tuple[str, ...] = ()
     trace: bytes = b""
+    verdict: str | None = None
+    findings: tuple[str, ...] = ()
+    """Their codes."""
 
 
 @functools.lru_cache(maxsize=8)
@@ -53,10 +56,10 @@ def fly_job(job: Job) -> Outcome:
         return replace(outcome, failure=str(error))
     except Exception as error:  # Drawn values reach corners that nobody has tried, and the other runs still count.
         return replace(outcome, failure=f"{type(error).__name__}: {error}")
-    if not summary["estimates"]:
-        return replace(outcome, failure="there is no estimate: the readings never fixed one")
     errors = summary["errors"] | ({"pointing": summary["pointing"]} if summary.get("pointing") else {})
     nees, events = summary.get("nees", {}).get("mean"), tuple(summary["event_counts"])
+    codes = tuple(dict.fromkeys(finding["code"] for finding in summary["verdict"]["findings"]))
+    outcome = replace(outcome, verdict=summary["verdict"]["level"], findings=codes)
     return replace(outcome, errors=errors, nees=nees, events=events, trace=trace.tobytes())
 
 

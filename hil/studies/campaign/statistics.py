@@ -9,6 +9,7 @@ from typing import Any, Final
 import numpy as np
 
 from flightsw.records import Array
+from ground.analysis.verdict import count_levels
 from hil.studies.campaign.run import Outcome
 from hil.studies.campaign.trace import HEADLINES, line_up
 
@@ -75,6 +76,8 @@ def summarise(
     """`outcomes` are in order of seed, and scored from `start`. `command` gives the line that repeats a seed."""
     failed = [outcome for outcome in outcomes if outcome.failure is not None]
     summary: dict[str, Any] = {"completed": len(outcomes) - len(failed), "failed": len(failed), "scored_from": start}
+    summary["verdicts"] = count_levels(outcome.verdict for outcome in outcomes)
+    summary["runs_with_finding"] = dict(Counter(code for outcome in outcomes for code in outcome.findings))
     names = dict.fromkeys(name for outcome in outcomes for name in outcome.errors)
     summary["errors"] = {
         name: {

@@ -207,3 +207,17 @@ def test_the_recorded_imu_log_matches_numpy(data, scenario_with):
     np.testing.assert_array_equal(log.channels["mag"].time_ns, 3_500_000 * np.arange(len(expected)))
     assert not counts(log)
     assert "try" not in notes(log)
+
+
+def test_unmapped_unix_times(read):
+    assert 'log.time.origin = "unix"' in read("t,gyro_x,gyro_y,gyro_z\n1597579201,0,0,0\n").findings["notes"][-1]
+
+
+def test_quaternions_far_from_unit_length_are_counted(read):
+    log = read("t,st_qx,st_qy,st_qz,st_qw\n0,0,0,0,1\n1,0,0,0,0\n2,1e300,0,0,0\n")
+    assert "st: 2 quaternions far from unit length, and so rejected" in log.findings["notes"]
+
+
+@pytest.mark.parametrize("name", ["spinner", "trmm", "sampex", "lst", "alignment"])
+def test_the_simulated_logs_raise_no_note(data, name):
+    assert read_logs([data / name / "log.csv"], load_scenario(name)).findings["notes"] == []

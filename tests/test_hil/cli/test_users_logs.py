@@ -17,6 +17,7 @@ def test_lightsail_beacons_run_unedited_and_claim_nothing(data, tmp_path):
     assert summary["gaps"] == summary["event_counts"]["time_jump"] > 200
     for words in ("do not trust this estimate", "before the epoch", "clock reset", "gaps over", "rejected"):
         assert words in done.stdout
+    assert summary["verdict"]["level"] != "good"
     assert "try" not in done.stdout.split()
     assert "There is no truth" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -24,13 +25,13 @@ def test_lightsail_beacons_run_unedited_and_claim_nothing(data, tmp_path):
 def test_only_a_wrong_unit_brings_doubt_and_advice(data):
     logs = [data / "sentinel2a" / f"{name}.csv" for name in ("gyro", "st1", "st2")]
 
-    def notes(settings):
-        return hil.estimate(load_scenario(EXAMPLES / "sentinel2a.toml", settings), logs).summary["notes"]
+    def verdict(settings):
+        return hil.estimate(load_scenario(EXAMPLES / "sentinel2a.toml", settings), logs).summary["verdict"]
 
-    assert notes({}) == []
-    wrong = notes({"log.sensors.gyro.unit": "deg/s"})
-    assert wrong[0].startswith("do not trust this estimate")
-    assert wrong[-1].endswith('try log.sensors.gyro.unit = "rad/s"')
+    assert verdict({})["level"] == "good"
+    for key, wrong, right in (("log.sensors.gyro.unit", "deg/s", "rad/s"), ("log.sensors.st2.inverse", True, False)):
+        found = verdict({key: wrong})
+        assert (found["level"], found["findings"][0]["try"]) == ("bad", {key: right})
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,61 @@
+"""What lets the verdict watch a run of any length in fixed memory, however the run is cut into batches."""
+
+from collections.abc import Callable
+from typing import Final
+
+import numpy as np
+
+from flightsw.records import Array
+
+CHUNK: Final = 4096
+_MOST_SPANS: Final = 512
+
+
+class Chunks:
+    """Hands columns (quantity, reading) on to `examine`, `CHUNK` readings at a time."""
+
+    def __init__(self, examine: Callable[[Array], None]) -> None:
+        self._examine = examine
+        self._pieces: list[Array] = []
+        self._count = 0
+
+    def add(self, columns: Array) -> None:
+        if columns.shape[1]:
+            self._pieces.append(columns)
+            self._count += columns.shape[1]
+        # Holding one chunk back means that the last is never short.
+        if self._count >= 2 * CHUNK:
+            held = np.hstack(self._pieces)
+            while held.shape[1] >= 2 * CHUNK:
+                self._examine(held[:, :CHUNK])
+                held = held[:, CHUNK:]
+            self._pieces, self._count = [held], held.shape[1]
+
+    def finish(self) -> None:
+        if self._count:
+            self._examine(np.hstack(self._pieces))
+        self._pieces, self._count = [], 0
+
+
+class Spans:
+    """`rows` of a start, an end and some totals. Spans that touch are joined, and so are the nearest of too many."""
+
+    def __init__(self, totals: int = 0) -> None:
+        self.rows = np.zeros((0, 2 + totals))
+
+    def add(self, rows: Array) -> None:
+        if not len(rows):
+            return
+        rows = np.vstack([self.rows, rows])
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        gaps = rows[1:, 0] - np.maximum.accumulate(rows[:-1, 1])
+        widest = np.argsort(-gaps, kind="stable")[: _MOST_SPANS - 1]
+        firsts = np.append(0, np.sort(widest[gaps[widest] > 0]) + 1)
+        ends, totals = np.maximum.reduceat(rows[:, 1], firsts), np.add.reduceat(rows[:, 2:], firsts)
+        self.rows = np.column_stack([rows[firsts, 0], ends, totals])
+
+
+def runs(mask: Array) -> tuple[Array, Array]:
+    """Where each run of true values starts, and where it has stopped."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
