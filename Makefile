@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest --quiet -n auto --maxprocesses 8 --dist loadfile
 .PHONY: demo test test-thorough test-slow lint bench
 
 demo: $(VENV)/.installed
-	$(BIN)/flightsw run spinner --out out/demo --overwrite
+	$(BIN)/flightsw run cubesat --out out/demo --overwrite
 
 test: $(VENV)/.installed-test
 	$(PYTEST)

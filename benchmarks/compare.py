@@ -27,6 +27,7 @@ LIMITS = {
     "frame_vs_basilisk": 1 / 3,
     "round_trip_vs_c_echo": 1.3,
     "closed_loop_vs_basilisk": 1 / 3,
+    "cubesat_vs_basilisk": 1 / 3,
 }
 CORES = sorted(os.sched_getaffinity(0))
 PLACINGS = {"": (CORES[0], CORES[0])} | ({"_two_cores": (CORES[0], CORES[1])} if len(CORES) > 1 else {})
@@ -82,16 +83,23 @@ def round_trip():
 
 
 def closed_loop():
-    from benchmarks import basilisk_peers
+    from benchmarks import basilisk_cubesat_peers as peers
 
     for suffix, (ground, flight) in PLACINGS.items():
-        theirs = basilisk_peers.closed_loop((ground, flight))
-        with link_cases.served("lst", "tcp", "--core", flight) as (_, url):
+        theirs = peers.closed_loop((ground, flight))
+        with link_cases.served("cubesat", "tcp", "--core", flight) as (_, url):
             sides = (
-                lambda url=url, ground=ground: link_cases.our_closed_loop(url, 20_000, ground),
+                lambda url=url, ground=ground: link_cases.our_cubesat(url, ground),
                 lambda theirs=theirs: theirs(3000),
             )
             yield suffix, interleave(*sides, 7, statistics.median)
+
+
+def whole_simulation():
+    from benchmarks import basilisk_cubesat_peers as peers
+
+    theirs = peers.whole_simulation()
+    yield "", interleave(lambda: link_cases.our_cubesat("direct", None), lambda: theirs(15_000), 7, statistics.median)
 
 
 COMPARISONS = {
@@ -101,6 +109,7 @@ COMPARISONS = {
     "frame_vs_basilisk": ("Basilisk", whole_frame),
     "round_trip_vs_c_echo": (None, round_trip),
     "closed_loop_vs_basilisk": ("Basilisk", closed_loop),
+    "cubesat_vs_basilisk": ("Basilisk", whole_simulation),
 }
 
 

@@ -1,6 +1,7 @@
 """Frames over loopback sockets, with each end pinned to a core."""
 
 import contextlib
+import itertools
 import multiprocessing
 import socket
 import subprocess
@@ -20,6 +21,8 @@ from hil.link.opening import hello
 
 TRIPS = 2000
 _PATIENCE = 30
+# A new orbit for each run, so that none finds its surroundings worked out already.
+_SEEDS = itertools.count()
 
 
 @contextlib.contextmanager
@@ -77,10 +80,12 @@ def echo_round_trip(recording, ground_core, flight_core):
             process.join()
 
 
-def our_closed_loop(url, steps, ground_core):
-    """Seconds a step of a whole `lst` run: connection, plant, packets, flight computer, decoding and scoring."""
-    scenario = load_scenario("lst", {"duration": steps * load_scenario("lst").flight.period})
+def our_cubesat(link, ground_core):
+    """Seconds a step of a whole `cubesat` run: orbit, sky, plant, packets, flight computer, decoding and scoring."""
+    scenario = load_scenario("cubesat", seed=next(_SEEDS))
     with pinned(ground_core):
         began = time.perf_counter()
-        summary = fly(scenario, make_world, Route(url))
-        return (time.perf_counter() - began) / summary["frames"]
+        summary = fly(scenario, make_world, Route(link))
+        spent = time.perf_counter() - began
+    assert summary["pointing"]["rms"] < np.radians(2)
+    return spent / summary["frames"]

@@ -35,9 +35,11 @@ from flightsw.kernels.vector import Values, Vector
 from flightsw.models.kinematics import attitude_at
 from flightsw.models.single_axis import POINTING_FIELDS, share_pointing
 from flightsw.protocol.codes import Event, Outcome, Reason
+from flightsw.protocol.commands import TOKEN, command
 from flightsw.protocol.definition import OVERHEAD_BYTES, Field, Packet
 from flightsw.protocol.packets import HOUSEKEEPING, INNOVATION
 from flightsw.records import REAL, Layout, Record, record
+from flightsw.services.acknowledgements import acknowledge
 from flightsw.services.handover import restart_estimator, switch_estimator
 from flightsw.services.sun_vector import photodiodes_of
 from flightsw.services.three_axis import (
@@ -68,6 +70,7 @@ __all__ = [
     "REAL",
     "SOLUTION",
     "STAR_MAPPER",
+    "TOKEN",
     "VECTOR",
     "Event",
     "Field",
@@ -76,10 +79,12 @@ __all__ = [
     "Reason",
     "Stage",
     "Vehicle",
+    "acknowledge",
     "actuate",
     "advance",
     "body_vector",
     "can_publish",
+    "command",
     "controller",
     "count_reading",
     "entry",

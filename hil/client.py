@@ -11,7 +11,7 @@ from flightsw.records import Array
 from ground.data.errors import InputError, RunError, unknown
 from ground.data.readings import Channel
 from ground.scenario import Scenario
-from ground.telemetry.framer import Framer
+from ground.telemetry.framer import Framer, read_commands
 from ground.telemetry.packets import decode, index_packets, packet_rows, read_only_bytes
 from hil.flying.flight_process import FlightProcess
 from hil.link.address import parse_address
@@ -34,8 +34,10 @@ class Client:
         self._scenario, self._framer = scenario, Framer(scenario.load)
         self.frame = 0
         self._closed = False
+        self._commands = np.zeros((len(self._framer.devices), self._framer.width))
         # Compile now, because a server that is kept waiting times out.
         Framer(scenario.load).frame(0)
+        read_commands(self._framer.memory, read_only_bytes(b""), self._commands)
         self._decode(b"")
         with contextlib.ExitStack() as stack:
             if link in _STARTED_HERE:
@@ -98,7 +100,16 @@ class Client:
             raise RunError("this client is closed")
         _, reply = self._link.exchange(self.frame, self._framer.frame(self.frame))
         self.frame += 1
+        read_commands(self._framer.memory, read_only_bytes(reply), self._commands)
         return self._decode(reply)
+
+    def command(self, actuator: str) -> list[float]:
+        """What an actuator was last told: a number for each wheel or coil. Zeros until it is told anything."""
+        ports = {name: port for name, port in self._scenario.load.vehicle.ports.items() if port.command}
+        if actuator not in ports:
+            raise unknown("actuator", actuator, ports)
+        position = ports[actuator].position
+        return [float(value) for value in self._commands[position, : self._framer.devices[position].command_count]]
 
     def _time_ns(self, t: float | None) -> int:
         if t is None:

@@ -149,7 +149,7 @@ def downlink_room(bus: Record) -> int:
 
 
 @entry
-def _open_packet(bus: Record, apid: int, size: int, time_ns: int) -> int:
+def open_packet(bus: Record, apid: int, size: int, time_ns: int) -> int:
     """Where the packet's fields go, or -1 if there is no room: it is then dropped and counted."""
     room = downlink_room(bus)
     if size > room:
@@ -164,7 +164,7 @@ def _open_packet(bus: Record, apid: int, size: int, time_ns: int) -> int:
 @kernel
 def send(bus: Record, apid: int, fields: Record, time_ns: int) -> None:
     """Queue a packet for this frame's reply."""
-    at = _open_packet(bus, apid, wire_size(fields) + OVERHEAD_BYTES, time_ns)
+    at = open_packet(bus, apid, wire_size(fields) + OVERHEAD_BYTES, time_ns)
     if at >= 0:
         write_fields(bus.downlink.content, at, fields)
 
@@ -179,7 +179,7 @@ def publish(bus: Record, telemetry: Record, time_ns: int) -> None:
 def publish_numbers(bus: Record, numbers: Array, count: int, number: Record) -> None:
     """`publish`, for telemetry that is the first `count` of these f8. `number` is scratch, with one f8 `value`."""
     count, size = min(max(count, 0), len(numbers)), wire_size(number)
-    at = _open_packet(bus, FIRST_TELEMETRY_APID + int(bus.running), count * size + OVERHEAD_BYTES, bus.time_ns)
+    at = open_packet(bus, FIRST_TELEMETRY_APID + int(bus.running), count * size + OVERHEAD_BYTES, bus.time_ns)
     for i in range(count if at >= 0 else 0):
         number.value = numbers[i]
         write_fields(bus.downlink.content, at + i * size, number)

@@ -11,6 +11,7 @@ import numpy as np
 from flightsw.checks import LoadError
 from flightsw.core.task import NoOptions, Stage, Step, Task, Vehicle
 from flightsw.devices import Actuator, AngleSensor
+from flightsw.devices.actuators import AxialActuator
 from flightsw.devices.photodiodes import photodiode_sections
 from flightsw.devices.single_axis import COMMAND
 from flightsw.jit import entry
@@ -57,7 +58,9 @@ class Declaration:
         if "step" in parts and not hasattr(parts["step"], "library"):
             parts["step"] = _compiled(_function_of(parts["step"]))
         task = _completed(dataclasses.replace(self.task, **parts))
-        if task.stage == Stage.CONTROL and "actuator" not in values:
+        if task.stage == Stage.CONTROL and (vehicle.sensors_of(AxialActuator) or "guidance" in task.needs):
+            task = dataclasses.replace(task, needs=(*task.needs, "actuator-monitor", "guidance"))
+        elif task.stage == Stage.CONTROL and "actuator" not in values:
             values["actuator"] = vehicle.only(Actuator)[0]
         single_axis = any(isinstance(sensor, AngleSensor | Actuator) for sensor in vehicle.sensors.values())
         shared = _POINTING if single_axis and Stage.ESTIMATE <= task.stage <= Stage.CONTROL else {}

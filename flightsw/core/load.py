@@ -16,7 +16,7 @@ from flightsw.core.arena import ArenaMap, BudgetError
 from flightsw.core.bus import MAX_TASKS, bus_layout
 from flightsw.core.declaration import Declaration
 from flightsw.core.task import Schedule, Stage, Task, Vehicle
-from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
+from flightsw.devices import AttitudeSensor, Coils, Gyro, VectorSensor, Wheels
 from flightsw.devices.ports import STANDARD_PACKETS
 from flightsw.protocol import packets
 from flightsw.protocol.definition import APID_MASK, Packet
@@ -191,3 +191,8 @@ def _check_sensors(vehicle: Vehicle) -> None:
         raise LoadError(f"there are {len(vehicle.sensors)} sensors, and the limit is {MAX_SENSORS}")
     if len(gyros := vehicle.sensors_of(Gyro)) > 1:
         raise LoadError(f"a load takes one three-axis gyro, and there are {len(gyros)}: {', '.join(gyros)}")
+    for kind in (Wheels, Coils):
+        if len(sets := vehicle.sensors_of(kind)) > 1:
+            raise LoadError(
+                f"a load takes one set of {kind.__name__.lower()}: list the axes of {' and '.join(sets)} together"
+            )

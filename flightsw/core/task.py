@@ -32,9 +32,10 @@ class Stage(IntEnum):
     ESTIMATE = 5
     SUPERVISE = 6
     CONTROL = 7
-    MONITOR = 8
-    DOWNLINK = 9
-    BETWEEN_FRAMES = 10
+    ACTUATE = 8
+    MONITOR = 9
+    DOWNLINK = 10
+    BETWEEN_FRAMES = 11
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 from typing import Final
 
+from flightsw.devices.actuators import COILS, WHEELS, Coils, Wheels
 from flightsw.devices.attitude import ATTITUDE, AttitudeSensor
 from flightsw.devices.custom import CUSTOM, CustomSensor
 from flightsw.devices.gyro import GYRO, Gyro
@@ -12,9 +13,9 @@ from flightsw.devices.star_mapper import MAX_SLITS, STAR_MAPPER, StarMapper
 from flightsw.devices.vector import VECTOR, VectorSensor
 
 __all__ = [
-    "ACTUATOR", "ANGLE", "ATTITUDE", "CUSTOM", "GYRO", "KINDS", "MAX_SLITS", "PHOTODIODES", "STAR_MAPPER", "VECTOR",
-    "Actuator", "AngleSensor", "AttitudeSensor", "CalibratedSensor", "CustomSensor", "Gyro", "MountedSensor",
-    "Photodiodes", "Quadruple", "Sensor", "StarMapper", "Triple", "VectorSensor",
+    "ACTUATOR", "ANGLE", "ATTITUDE", "COILS", "CUSTOM", "GYRO", "KINDS", "MAX_SLITS", "PHOTODIODES", "STAR_MAPPER",
+    "VECTOR", "WHEELS", "Actuator", "AngleSensor", "AttitudeSensor", "CalibratedSensor", "Coils", "CustomSensor",
+    "Gyro", "MountedSensor", "Photodiodes", "Quadruple", "Sensor", "StarMapper", "Triple", "VectorSensor", "Wheels",
 ]  # fmt: skip
 
 KINDS: Final[dict[str, type[Sensor]]] = {
@@ -27,3 +28,5 @@ KINDS: Final[dict[str, type[Sensor]]] = {
     "actuator": Actuator,
     "custom": CustomSensor,
 }
+ACTUATOR_KINDS: Final[dict[str, type[Sensor]]] = {"wheels": Wheels, "coils": Coils}
+"""The kinds of `[actuators.NAME]`. In a load they are among the sensors, after the others."""

@@ -14,7 +14,7 @@ EARTH_RADIUS: Final = 6_378_137.0
 # One step errs by about a millimetre in low orbit.
 STEP_NS: Final = 10_000_000_000
 _MOST_STEPS = 400
-_MU = 3.986004418e14
+MU: Final = 3.986004418e14
 _J2 = 1.08262668e-3
 _EARTH_RATE = 7.292115146706979e-5
 
@@ -34,7 +34,7 @@ ORBIT = record(
 @kernel
 def _derivative(pole: Array, t: float, x: Array, rate: Array) -> None:
     inverse_square = 1.0 / dot(vector(x), vector(x))
-    central = -_MU * inverse_square * math.sqrt(inverse_square)
+    central = -MU * inverse_square * math.sqrt(inverse_square)
     oblate = 1.5 * _J2 * EARTH_RADIUS * EARTH_RADIUS * inverse_square
     height = dot(vector(x), vector(pole))
     radial = 1.0 + oblate * (1.0 - 5.0 * height * height * inverse_square)

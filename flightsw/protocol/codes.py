@@ -24,6 +24,8 @@ class Event(IntEnum):
     SENSOR_FAILED = 16  # Reason; the sensor
     SENSOR_RECOVERED = 17  # none; the sensor
     SENSOR_SILENT = 18  # none; the sensor
+    CONTROL_MODE = 22  # Reason; the mode: 0 detumble, 1 acquire, 2 point, 3 safe
+    WHEEL_FAILED = 23  # Reason; which wheel, from 0
 
 
 class Reason(IntEnum):
@@ -57,6 +59,10 @@ class Reason(IntEnum):
     JUMPED = 27
     CONTRADICTED = 28
     DRIFTED = 29
+    CALM = 40
+    SATURATED = 41
+    NO_ATTITUDE = 42
+    NO_TORQUE = 43
 
 
 class Outcome(IntEnum):

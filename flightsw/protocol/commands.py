@@ -8,37 +8,37 @@ from flightsw.protocol.definition import Field, Packet
 LOAD_BYTES: Final = 48
 DUMP_BYTES: Final = 128
 
-_TOKEN = Field("token", "u2", doc="any number; the acknowledgement repeats it")
+TOKEN: Final = Field("token", "u2", doc="any number; the acknowledgement repeats it")
 _TASK = Field("task", "u1", doc="position in the schedule, as `flightsw memory --json` lists it")
 
-NO_OP = Packet("no_op", 0x030, "Does nothing but draw an acknowledgement.", (_TOKEN,))
-RESET = Packet("reset", 0x031, "Makes the estimator give up its solution and start again.", (_TOKEN,))
-SWITCH = Packet("switch", 0x032, "Hands over to another estimator of the load.", (_TOKEN, _TASK))
-ENABLE = Packet("enable", 0x033, "Enables or disables a task.", (_TOKEN, _TASK, Field("enabled", "u1")))
+NO_OP = Packet("no_op", 0x030, "Does nothing but draw an acknowledgement.", (TOKEN,))
+RESET = Packet("reset", 0x031, "Makes the estimator give up its solution and start again.", (TOKEN,))
+SWITCH = Packet("switch", 0x032, "Hands over to another estimator of the load.", (TOKEN, _TASK))
+ENABLE = Packet("enable", 0x033, "Enables or disables a task.", (TOKEN, _TASK, Field("enabled", "u1")))
 TABLE_LOAD = Packet(
     "table_load",
     0x034,
     "Writes bytes into the spare copy of the parameter table.",
-    (_TOKEN, Field("at", "u4", unit="byte"), Field("length", "u1", unit="byte"), Field("content", "u1", LOAD_BYTES)),
+    (TOKEN, Field("at", "u4", unit="byte"), Field("length", "u1", unit="byte"), Field("content", "u1", LOAD_BYTES)),
 )
 TABLE_VALIDATE = Packet(
-    "table_validate", 0x035, "Checks the whole spare copy against its CRC.", (_TOKEN, Field("checksum", "u2"))
+    "table_validate", 0x035, "Checks the whole spare copy against its CRC.", (TOKEN, Field("checksum", "u2"))
 )
 TABLE_ACTIVATE = Packet(
-    "table_activate", 0x036, "Makes the validated copy the one in use, before this frame's other tasks run.", (_TOKEN,)
+    "table_activate", 0x036, "Makes the validated copy the one in use, before this frame's other tasks run.", (TOKEN,)
 )
 DUMP = Packet(
     "memory_dump",
     0x037,
     "Asks for bytes of the arena, which come in memory packets.",
-    (_TOKEN, Field("at", "u4", unit="byte"), Field("length", "u2", unit="byte")),
+    (TOKEN, Field("at", "u4", unit="byte"), Field("length", "u2", unit="byte")),
 )
 ACKNOWLEDGEMENT = Packet(
     "acknowledgement",
     0x11A,
     "Answers a command.",
     (
-        _TOKEN,
+        TOKEN,
         Field("command", "u2", doc="its APID"),
         Field("refusal", "u1", doc="0 if it was carried out", codes=Reason),
     ),
@@ -57,3 +57,13 @@ UPSET = Packet(
 )
 
 COMMANDS: Final = (NO_OP, RESET, SWITCH, ENABLE, TABLE_LOAD, TABLE_VALIDATE, TABLE_ACTIVATE, DUMP)
+PLUG_IN_APIDS: Final = range(0x008, 0x010)
+TASK_APIDS: Final = range(0x038, 0x03F)
+"""Commands in these two ranges are carried out, and acknowledged, by the tasks that declare them."""
+
+
+def command(name: str, number: int, *fields: Field, doc: str = "") -> Packet:
+    """A plug-in's command, for its `packets`. Each in a load needs its own `number`, from 0 to 7."""
+    if number not in range(len(PLUG_IN_APIDS)) or not name.isidentifier():
+        raise ValueError(f"a command needs an identifier for a name, and a number from 0 to {len(PLUG_IN_APIDS) - 1}")
+    return Packet(name, PLUG_IN_APIDS[number], doc or f"The {name} command.", (TOKEN, *fields))

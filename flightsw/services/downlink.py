@@ -13,6 +13,7 @@ from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES
 from flightsw.protocol.packets import DONE, EVENT_CODES, HOUSEKEEPING
 from flightsw.records import Record, record
+from flightsw.services.acknowledgements import refuse_unanswered
 
 _DONE_APID, _DONE_BYTES = DONE.apid, DONE.size
 _HOUSEKEEPING_APID = HOUSEKEEPING.apid
@@ -61,6 +62,7 @@ def _close(bus: Record, state: Record) -> None:
 
 @task(stage=Stage.DOWNLINK, state=STATE, essential=True)
 def step(bus: Record, state: Record, settings: Record) -> int:
+    refuse_unanswered(bus)
     counts = bus.counts
     counts.rejected += counts.rejected_now
     if counts.dropped_now > 0:

@@ -204,7 +204,11 @@ class _Reader:
     def _account_for(self, silent: list[SensorColumns], any_readings: bool) -> list[str]:
         for columns in self._sensors:
             self._check_near_misses(columns)
-        silent = [columns for columns in silent if columns.name in self._scenario.sensors]
+        silent = [
+            columns
+            for columns in silent
+            if columns.name in self._scenario.sensors.keys() - self._scenario.actuators.keys()
+        ]
         absent = "the logs have no readings of " + ", ".join(f"{c.name} ({listed(c.values)})" for c in silent)
         unused = f"{counted(len(self._unused), 'column')} not used: {listed(list(self._unused))}"
         if not any_readings:

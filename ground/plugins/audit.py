@@ -92,7 +92,7 @@ def audited_load(vehicle: Vehicle, estimators: Mapping[str, Slot], tasks: Mappin
         if user.task.estimates:
             raise LoadError(f"{user.name} is an estimator, so its table is [estimators.{name}], not [tasks.{name}]")
         if user.task.stage == Stage.CONTROL and tasks[name].schedule.enabled:
-            tasks = {other: slot for other, slot in tasks.items() if slot.type != "control"}
+            tasks = {other: slot for other, slot in tasks.items() if slot.type not in ("control", "attitude-control")}
     load = _load(vehicle, estimators, tasks)
     for name, user in _user_tasks({} if is_uncompiled() else load.slots).items():
         _audit(user, load.tasks[name].step, *(block.layout for block in step_blocks(load, name)))

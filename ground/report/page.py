@@ -10,6 +10,7 @@ from ground.data.flown_frames import FlownFrames
 from ground.data.units import format_time
 from ground.report.axes import log_axis
 from ground.report.chart import STYLE_SHEET, Chart
+from ground.report.control import ControlCharts
 from ground.report.figures import Figures, dotted_rows
 from ground.report.history import History
 from ground.report.text import Summary, headline, summary_lines
@@ -30,9 +31,11 @@ class Report:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._history = History(list(scenario.sensors))
+        self._control = ControlCharts(scenario)
 
     def add(self, batch: FlownFrames) -> None:
         self._history.add(batch)
+        self._control.add(batch)
 
     def html(self, summary: Summary) -> str:
         title, style = (
@@ -63,6 +66,7 @@ class Report:
         alone = "There is no truth, so the error is unknown. The residuals below show whether to believe this."
         innovations = [chart for name in scenario.sensors for chart in figures.innovations(name)]
         for title, about, charts in (
+            ("Control", "", self._control.charts()),
             ("Attitude", against if axes else alone, figures.whole_attitude() + axes),
             ("Consistency", _NEES, figures.consistency()),
             ("Other errors", "", figures.errors(attitude=False)),

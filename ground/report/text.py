@@ -17,6 +17,7 @@ _IDENTIFICATION = (
 def summary_lines(summary: Summary) -> Iterator[tuple[str, str]]:
     """A label and a text for each line."""
     yield from _accuracy(summary)
+    yield from _control(summary.get("control", {}))
     for name, sensor in summary["sensors"].items():
         yield name, _sensor_line(sensor)
     for name, state in summary.get("calibration", {}).items():
@@ -64,6 +65,18 @@ def _accuracy(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "error", f"unknown: {why}, so judge by the innovations"
     if nees := summary.get("nees"):
         yield "consistency", f"mean NEES {nees['mean']:.3g}, where {nees['states']} is ideal"
+
+
+def _control(control: Summary) -> Iterator[tuple[str, str]]:
+    if "detumble_time" in control:
+        time = control["detumble_time"]
+        yield "detumbled", "never" if time is None else f"at {time:,.0f} s, after a minute under 1 deg/s"
+    if modes := control.get("modes"):
+        changes = [f"{mode['mode']} at {mode['t']:,.0f} s ({mode['reason'].replace('_', ' ')})" for mode in modes]
+        yield "modes", ", ".join(changes if len(changes) < 7 else [*changes[:3], "...", *changes[-3:]])
+    if "peak_momentum" in control:
+        failed = "".join(f"; wheel {w['index']} found dead at {w['t']:,.0f} s" for w in control["failed_wheels"])
+        yield "momentum", f"up to {control['peak_momentum']:.3g} N m s in a wheel{failed}"
 
 
 def _sensor_line(sensor: Summary) -> str:

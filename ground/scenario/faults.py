@@ -10,6 +10,7 @@ import numpy as np
 from flightsw.checks import not_negative, within
 from flightsw.core.task import NANOSECONDS
 from flightsw.devices import Sensor
+from flightsw.devices.actuators import AxialActuator
 from ground.data.errors import InputError, unknown
 
 SENSOR_FAULTS: Final = ("dropout", "stuck", "zero", "spike", "bias", "nan", "clock")
@@ -25,13 +26,16 @@ class Fault:
     kind: Literal[
         "dropout", "stuck", "zero", "spike", "bias", "nan", "clock",
         "loss", "duplication", "reordering", "delay", "corruption",
-        "upset",
+        "upset", "dead",
     ]  # fmt: skip
     sensor: str | None = None
     start: float = 0.0
     stop: float | None = None
     rate: float = 1.0
     size: float | tuple[float, ...] | None = None
+    actuator: str | None = None
+    index: int | None = None
+    """Which wheel or coil is dead, from 0; by default all."""
 
     def __post_init__(self) -> None:
         not_negative(self, "start")
@@ -41,6 +45,12 @@ class Fault:
         within(self, "rate", 0, 1)
         if (self.sensor is None) == (self.kind in SENSOR_FAULTS):
             raise ValueError(f"a {self.kind} fault {'needs a' if self.sensor is None else 'takes no'} sensor")
+        if (self.actuator is None) == (self.kind == "dead"):
+            raise ValueError(f"a {self.kind} fault {'needs an' if self.actuator is None else 'takes no'} actuator")
+        if self.index is not None and self.kind != "dead":
+            raise ValueError(f"a {self.kind} fault takes no index")
+        if self.kind == "dead" and self.rate != 1:
+            raise ValueError("a dead fault takes no rate")
         if (self.size is None) == (self.kind in _SIZED):
             raise ValueError(f"a {self.kind} fault {'needs a' if self.size is None else 'takes no'} size")
         if self.kind in ("clock", "delay"):
@@ -66,6 +76,12 @@ def seeded(faults: Sequence[Fault], kinds: Sequence[str], seed: int) -> list[tup
 
 def check_faults(faults: Sequence[Fault], sensors: Mapping[str, Sensor]) -> None:
     for i, fault in enumerate(faults):
+        if fault.actuator is not None:
+            actuators = {name: device for name, device in sensors.items() if isinstance(device, AxialActuator)}
+            if fault.actuator not in actuators:
+                raise unknown(f"actuator in faults[{i}]", fault.actuator, actuators)
+            if not 0 <= (fault.index or 0) < (count := len(actuators[fault.actuator].axes)):
+                raise InputError(f"faults[{i}]: index must be from 0 to {count - 1}, not {fault.index}")
         if fault.sensor is None:
             continue
         if fault.sensor not in sensors:

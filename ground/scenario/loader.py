@@ -11,9 +11,10 @@ from flightsw.core import registry
 from flightsw.core.declaration import Declaration
 from flightsw.core.load import Slot
 from flightsw.core.task import Schedule
-from flightsw.devices import KINDS, Sensor
+from flightsw.devices import ACTUATOR_KINDS, KINDS, Sensor
 from ground.data.errors import InputError, unknown
 from ground.plugins import Plugin, Plugins, load_plugins
+from ground.scenario.commands import check_commands
 from ground.scenario.convert import choose, convert, table_at
 from ground.scenario.dispersions import disperse
 from ground.scenario.document import Document, override, read_document
@@ -22,7 +23,7 @@ from ground.scenario.faults import check_faults
 from ground.scenario.schema import SCENARIO_FORMAT, FixedKeys, Scenario, Truth
 from ground.scenario.worlds import WORLDS
 
-_OPEN_TABLES = ("sensors", "model", "estimators", "tasks", "truth")
+_OPEN_TABLES = ("sensors", "actuators", "model", "estimators", "tasks", "truth")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,31}")
 
 
@@ -104,7 +105,7 @@ def _validated(document: Document, origin: Document, plugins: Plugins) -> Scenar
     for name in (keys.flight.estimator, *keys.flight.standby):
         if name not in estimators:
             raise unknown("estimator", name, estimators)
-    sensors = _sensors(tables["sensors"])
+    sensors = _devices(tables)
     check_faults(keys.faults, sensors)
     if any(fault.kind == "upset" for fault in keys.faults):
         tasks = _slots({"upsets": {}}, "tasks", {}) | tasks
@@ -118,7 +119,8 @@ def _validated(document: Document, origin: Document, plugins: Plugins) -> Scenar
         plugins=plugins,
         origin=origin,
     )
-    _ = scenario.load  # A load that cannot boot is refused now, before anything has started.
+    # A load that cannot boot is refused now, before anything has started.
+    check_commands(scenario.commands, scenario.load)
     return scenario
 
 
@@ -127,17 +129,21 @@ def _check_name(name: str, where: str) -> None:
         raise InputError(f"{where}: {name!r} must be up to 32 letters, digits, _ or -, starting with a letter")
 
 
-def _sensors(tables: Document) -> dict[str, Sensor]:
-    sensors: dict[str, Sensor] = {}
+def _devices(tables: Mapping[str, Document]) -> dict[str, Sensor]:
+    devices: dict[str, Sensor] = {}
     owners = {"t": "time"}
-    for name, value in tables.items():
-        _check_name(name, "sensors")
-        table = table_at(value, f"sensors.{name}")
-        sensors[name] = convert(table, choose(table, "kind", KINDS, f"sensors.{name}")[1], f"sensors.{name}")
-        for column in (*sensors[name].columns(name), *sensors[name].reference_columns(name)):
-            if owners.setdefault(column.lower(), name) != name:
-                raise InputError(f"sensors.{name} and {owners[column.lower()]} would share the log column {column}")
-    return sensors
+    for where, kinds in (("sensors", KINDS), ("actuators", ACTUATOR_KINDS)):
+        for name, value in tables[where].items():
+            _check_name(name, where)
+            if name in devices:
+                raise InputError(f"{name!r} names both a sensor and an actuator")
+            place = f"{where}.{name}"
+            table = table_at(value, place)
+            devices[name] = convert(table, choose(table, "kind", kinds, place)[1], place)
+            for column in (*devices[name].columns(name), *devices[name].reference_columns(name)):
+                if owners.setdefault(column.lower(), name) != name:
+                    raise InputError(f"{place} and {owners[column.lower()]} would share the log column {column}")
+    return devices
 
 
 def _slots(tables: Document, where: str, declarations: Mapping[str, Declaration]) -> dict[str, Slot]:

@@ -13,7 +13,7 @@ from flightsw.checks import not_negative, positive, within
 from flightsw.core.load import Load, Slot
 from flightsw.core.spacecraft import Spacecraft
 from flightsw.core.task import NANOSECONDS, Flight, Vehicle
-from flightsw.devices import KINDS, Sensor
+from flightsw.devices import ACTUATOR_KINDS, KINDS, Sensor
 from ground.data.errors import InputError
 from ground.data.readings import Track
 from ground.plugins import Plugins, checked_load
@@ -96,6 +96,7 @@ class Scenario(FixedKeys):
     """A validated scenario. Make one with `load_scenario`."""
 
     sensors: Mapping[str, Sensor]
+    """Every device, in the order of their positions in packets: the `actuators` come last."""
     model: Any
     estimators: Mapping[str, Slot]
     tasks: Mapping[str, Slot]
@@ -115,6 +116,10 @@ class Scenario(FixedKeys):
         return checked_load(vehicle, self.estimators, self.tasks)
 
     @property
+    def actuators(self) -> dict[str, Sensor]:
+        return {name: device for name, device in self.sensors.items() if type(device) in ACTUATOR_KINDS.values()}
+
+    @property
     def frame_count(self) -> int:
         """Of a simulation, frame 0 included."""
         if self.duration is None:
@@ -123,12 +128,15 @@ class Scenario(FixedKeys):
 
     def document(self) -> Document:
         """Every setting, defaults included, in SI units."""
-        kinds = {kind: name for name, kind in KINDS.items()}
+        kinds = {kind: name for name, kind in (KINDS | ACTUATOR_KINDS).items()}
+        devices = {name: {"kind": kinds[type(s)], **to_table(s)} for name, s in self.sensors.items()}
+        actuators = {name: devices.pop(name) for name in self.actuators}
         document: Document = to_table({f.name: getattr(self, f.name) for f in dataclasses.fields(FixedKeys)})
         tasks = {name: slot for name, slot in self.load.slots.items() if name not in self.estimators}
         tables: Document = to_table(
             {
-                "sensors": {name: {"kind": kinds[type(s)], **to_table(s)} for name, s in self.sensors.items()},
+                "sensors": devices,
+                "actuators": actuators or None,
                 "model": self.model,
                 "estimators": {name: _slot_table(slot) for name, slot in self.estimators.items()},
                 "tasks": {name: _slot_table(slot) for name, slot in tasks.items()},

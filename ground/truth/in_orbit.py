@@ -27,7 +27,11 @@ class WorldInOrbit:
         self._period_ns = scenario.flight.period_ns
         self._environment = environment_of(scenario)
         self._path = self._environment.path
-        self.sensors = {name: self._twin(name, sensor) for name, sensor in scenario.sensors.items()}
+        self.sensors = {
+            name: self._twin(name, sensor)
+            for name, sensor in scenario.sensors.items()
+            if name not in scenario.actuators
+        }
 
     def _twin(self, name: str, sensor: Any) -> Twin:
         if type(sensor) not in TWINS:

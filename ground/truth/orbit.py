@@ -10,6 +10,7 @@ from flightsw.records import Array
 from ground.data.readings import Channel, Segment, frame_batches
 from ground.data.tables import QUATERNION, spread, spread_axes
 from ground.truth.in_orbit import WorldInOrbit
+from ground.truth.targets import axes_with
 from ground.truth.twins.twin import Twin
 
 _NORTH = (0.0, 0.0, 1.0)
@@ -18,10 +19,7 @@ _INSTANT = 1e-3
 
 
 def _frame_with(y: Array, z: Array) -> Rotation:
-    """The axes that have y along one vector, and z as near as can be to the other."""
-    x = np.cross(y, z)
-    axes = np.stack([x, y, np.cross(x, y)], axis=-1)
-    return Rotation.from_matrix(axes / np.linalg.norm(axes, axis=1, keepdims=True))
+    return Rotation.from_matrix(axes_with(y, z))
 
 
 class World(WorldInOrbit):

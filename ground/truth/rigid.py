@@ -12,10 +12,13 @@ from flightsw.records import Array, filled
 from ground.data.errors import InputError
 from ground.data.readings import Plant, Segment, frame_batches
 from ground.data.tables import QUATERNION, spread_axes
+from ground.environment.surroundings import in_shadow
 from ground.scenario import Scenario
 from ground.scenario.worlds.rigid import Options
+from ground.truth.actuators import Actuators
 from ground.truth.in_orbit import WorldInOrbit
 from ground.truth.rigid_body import GREATEST_TURN, MOTION, PAST, step_for
+from ground.truth.targets import Targets
 from ground.truth.twins import TWINS
 from ground.truth.twins.vector import unit
 
@@ -53,7 +56,9 @@ class World(WorldInOrbit):
         rate = options.rate or options.tumble * unit(drawn[4:])
         latest = max(twin.truth.delay for twin in self.sensors.values())
         self._state = {"motion": np.zeros(1, MOTION), "past": np.zeros(math.ceil(latest / dt) + 3, PAST)}
-        self._state["motion"]["x"] = [*attitude.as_quat(), *attitude.apply(inertia @ rate)]
+        self._actuators, self._targets = Actuators(scenario, options.actuators), Targets(scenario)
+        self._state["motion"]["wheels"] = wheels = self._actuators.momentum
+        self._state["motion"]["x"] = [*attitude.as_quat(), *attitude.apply(inertia @ rate + wheels)]
         self._devices = np.zeros(len(self.sensors), next(iter(self.sensors.values())).device().dtype)
         self._devices[:] = [twin.device()[0] for twin in self.sensors.values()]
         self._rows = _stacked([twin.rows for twin in self.sensors.values()])
@@ -61,26 +66,50 @@ class World(WorldInOrbit):
         self._degree = options.field_degree or max(degrees, default=_USUAL_DEGREE)
 
     def _failure(self, frame: int) -> str:
+        motion = self._state["motion"][0]
+        rate = self._body[0].inverse @ (
+            Rotation.from_quat(motion.x[:4]).inv().apply(motion.x[4:]) - motion.wheels_before
+        )
+        if np.linalg.norm(rate) * self._body[0].dt < GREATEST_TURN:
+            return f"at {frame * self._period_ns / NANOSECONDS:g} s a command or a torque is not a number"
         return (
             f"at {frame * self._period_ns / NANOSECONDS:g} s the body turns by over {math.degrees(GREATEST_TURN):.0f} "
             "deg in a frame: lower its rate, or shorten flight.period"
         )
 
+    def _eclipsed(self, t: Array, states: Array) -> Array:
+        """For the report alone, which can do with the Sun as it stands at the start of each ten minutes."""
+        _, firsts, which = np.unique(t // 600, return_index=True, return_inverse=True)
+        return in_shadow(states[:, :3], self._environment.sun(t[firsts])[which]).astype(float)
+
     def segments(self) -> Iterator[Segment]:
         step = step_for(tuple((kind.code, twin.sense) for kind, twin in TWINS.items()))
         for frames in frame_batches(0, self.frame_count - 1, self._scenario.link.batch):
             t = np.append(max(frames[0] - 1, 0), frames) * self._period_ns / NANOSECONDS
-            states, motion = self._path(t), np.full((7, len(frames)), np.nan)
+            states, motion = self._path(t), np.full((8, len(frames)), np.nan)
             surroundings = np.hstack([states[:, :3], _TESLA * self._environment.field(t, self._degree)])
             truth = {"time_ns": frames * self._period_ns}
-            truth |= zip((*QUATERNION, "rate_x", "rate_y", "rate_z"), motion, strict=True)
+            truth |= zip((*QUATERNION, "rate_x", "rate_y", "rate_z", "pointing_error"), motion, strict=True)
             truth |= spread_axes("position", states[1:, :3])
             given, due = [], []
+            if self._scenario.actuators:
+                truth["eclipse"] = self._eclipsed(t[1:], states[1:])
             for twin in self.sensors.values():
                 scene, when = self._scene(twin, frames, states[1:])
                 given.append(twin.prepare(scene, twin.draw(scene)))
                 due.append(when)
                 truth |= twin.columns
             constants = (self._body, *self._state.values(), self._devices, self._rows)
-            memory = (*constants, frames, np.ascontiguousarray(surroundings), _stacked(given), np.array(due), motion)
-            yield Segment(frames, {}, truth, Plant(step, memory, self._state, self._failure))
+            memory: tuple[Array, ...] = (
+                *constants,
+                frames,
+                np.ascontiguousarray(surroundings),
+                _stacked(given),
+                np.array(due),
+                motion,
+            )
+            actuators, targets = self._actuators, self._targets.axes(truth["time_ns"], states[1:])
+            memory += (actuators.drives, actuators.states, actuators.stray, actuators.luck(frames), targets)
+            yield Segment(
+                frames, {}, truth, Plant(step, memory, self._state | {"drives": actuators.states}, self._failure)
+            )

@@ -10,6 +10,7 @@ from typing import Any
 
 from flightsw.core.boot import boot_image
 from flightsw.records import Array
+from ground.analysis.control import ControlScore
 from ground.analysis.scoring import Score
 from ground.analysis.task_failures import EstimatorGuard
 from ground.analysis.verdict import Judge
@@ -64,7 +65,7 @@ def fly(
     recorder: Recorder | None = None,
 ) -> dict[str, Any]:
     """Returns the summary. If the run stops early, its outputs are finished first, and then RunFailed is raised."""
-    load, score = scenario.load, Score(scenario)
+    load, score, control = scenario.load, Score(scenario), ControlScore(scenario)
     summary: dict[str, Any] = {"scenario": scenario.name, "estimator": load.flight.estimator, "seed": scenario.seed}
     summary["memory"] = {"used_words": sum(load.words.values()), "budget_words": load.flight.memory_words}
     start = read_checkpoint(route.resume, scenario) if route.resume else Checkpoint(boot_image(load), -1)
@@ -79,7 +80,7 @@ def fly(
         first = list(itertools.islice(segments, 1))
         replayer = Replayer(load, start.arena) if route.checkpoint else None
         judge = Judge(scenario, world.channels if isinstance(world, LogSource) else None)
-        watching = (score, judge, world, recorder, replayer, *observers, EstimatorGuard(load))
+        watching = (score, control, judge, world, recorder, replayer, *observers, EstimatorGuard(load))
         session = Session(scenario, [o for o in watching if isinstance(o, Observer)], start)
         session.check_resumable(first)
         link = open_link(functools.partial(session.loop.compile, first))
@@ -94,7 +95,7 @@ def fly(
         except KeyboardInterrupt:
             summary |= {"status": "interrupted", "failure": "interrupted"}
         with uninterrupted():
-            parts = (score.summary(), link.finish(), *session.findings(), source.findings())
+            parts = (score.summary(), control.summary(), link.finish(), *session.findings(), source.findings())
             for part in parts:
                 summary |= part
             summary["notes"] = [note for part in parts for note in part.get("notes", ())]

@@ -71,5 +71,5 @@ def test_the_benchmark_filter_converges_and_is_checked():
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="pinning needs Linux")
 def test_the_benchmark_loop_holds_and_leaves_our_cores_alone():
     cores = os.sched_getaffinity(0)
-    assert np.isfinite(script("benchmarks/basilisk_peers.py").closed_loop((min(cores), min(cores)))(200))
+    assert np.isfinite(script("benchmarks/basilisk_cubesat_peers.py").closed_loop((min(cores), min(cores)))(200))
     assert os.sched_getaffinity(0) == cores

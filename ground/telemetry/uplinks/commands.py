@@ -17,7 +17,7 @@ from ground.data.errors import InputError, unknown
 from ground.data.flown_frames import FlownFrames
 from ground.data.tables import Table
 from ground.scenario import Scenario, vary
-from ground.scenario.commands import Command
+from ground.scenario.commands import KEYS, Command, declared_command
 from ground.telemetry.packets import packet_rows
 
 Planned = tuple[Packet, dict[str, Any]]
@@ -81,8 +81,10 @@ class Uplink:
             yield from table_change(load, self._scenario.load)
         elif command.command == "dump":
             yield packets.DUMP, {"at": command.offset, "length": command.length}
-        else:
+        elif command.command in KEYS:
             yield packets.RESET if command.command == "reset" else packets.NO_OP, {}
+        else:
+            yield declared_command(command, load)
 
     def _index(self, name: str, choices: list[str]) -> int:
         if name not in choices:

@@ -19,7 +19,7 @@ class Uplink(PeriodicUplink):
         users = {name: load.slots[name].type for name, task in load.tasks.items() if task_name in task.needs}
         # The Sun can do without an orbit, at the cost of its parallax.
         if not (scenario.orbit or scenario.track):
-            users = {name: kind for name, kind in users.items() if kind != "sun"}
+            users = {name: kind for name, kind in users.items() if kind not in ("sun", "guidance", "attitude-control")}
         # So can photodiodes, if they are told that the Earth is dark.
         if not any(sensor.sees_earth for sensor in load.vehicle.sensors_of(Photodiodes).values()):
             users = {name: kind for name, kind in users.items() if kind not in ("mekf", "gyroless")}

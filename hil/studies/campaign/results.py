@@ -86,6 +86,7 @@ class Results:
             | outcome.draws
             | {"nees": outcome.nees}
             | {f"{name}_{which}": error[which] for name, error in outcome.errors.items() for which in MEASURES}
+            | outcome.control
             for point, outcomes in zip(self._plan.points, self._outcomes, strict=True)
             for outcome in outcomes
         ]
@@ -104,6 +105,15 @@ def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
             rms, shown = error["rms"], ("p5", "median", "p95", "greatest")
             spread = ", ".join(f"{key} {format_angle(rms[key], rms['median'])}" for key in shown)
             yield "error" if name in HEADLINES else name, f"RMS{since}: {spread}"
+    for name, title, form in (
+        ("detumble_time", "detumbled", "{:,.0f} s"),
+        ("peak_momentum", "momentum", "{:.3g} N m s"),
+    ):
+        if figures := point.get(name):
+            parts = [
+                f"{key} {form.format(figures[key])}" for key in ("p5", "median", "p95", "greatest") if key in figures
+            ]
+            yield title, ", ".join([*parts, *[f"{figures.get('never')} runs never"] * bool(figures.get("never"))])
     if nees := point.get("nees"):
         bounds = "{:.3g} to {:.3g}".format(*nees["bounds"])
         yield "consistency", f"mean NEES {nees['mean']:.3g}, bounds {bounds}: {_VERDICTS[nees['verdict']]}"

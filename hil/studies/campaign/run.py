@@ -16,6 +16,7 @@ from hil.studies.campaign.trace import Trace
 
 # A cluster's worker may run several jobs at once, and loading a plug-in changes the interpreter's own state.
 _LOADING = threading.Lock()
+CONTROL_FIGURES = ("detumble_time", "peak_momentum")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Outcome:
     verdict: str | None = None
     findings: tuple[str, ...] = ()
     """Their codes."""
+    control: dict[str, float | None] = field(default_factory=dict)
 
 
 @functools.lru_cache(maxsize=8)
@@ -57,10 +59,11 @@ def fly_job(job: Job) -> Outcome:
     except Exception as error:  # Drawn values reach corners that nobody has tried, and the other runs still count.
         return replace(outcome, failure=f"{type(error).__name__}: {error}")
     errors = summary["errors"] | ({"pointing": summary["pointing"]} if summary.get("pointing") else {})
+    control = {key: value for key, value in summary.get("control", {}).items() if key in CONTROL_FIGURES}
     nees, events = summary.get("nees", {}).get("mean"), tuple(summary["event_counts"])
     codes = tuple(dict.fromkeys(finding["code"] for finding in summary["verdict"]["findings"]))
     outcome = replace(outcome, verdict=summary["verdict"]["level"], findings=codes)
-    return replace(outcome, errors=errors, nees=nees, events=events, trace=trace.tobytes())
+    return replace(outcome, errors=errors, nees=nees, events=events, trace=trace.tobytes(), control=control)
 
 
 def lost(job: Job) -> Outcome:

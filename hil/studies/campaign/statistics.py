@@ -10,7 +10,7 @@ import numpy as np
 
 from flightsw.records import Array
 from ground.analysis.verdict import count_levels
-from hil.studies.campaign.run import Outcome
+from hil.studies.campaign.run import CONTROL_FIGURES, Outcome
 from hil.studies.campaign.trace import HEADLINES, line_up
 
 CONFIDENCE: Final = 0.95
@@ -87,6 +87,11 @@ def summarise(
     }
     if (means := [outcome.nees for outcome in outcomes if outcome.nees is not None]) and len(past.t):
         summary |= _consistency(means, past, start)
+    for name in CONTROL_FIGURES:
+        if figures := [outcome.control[name] for outcome in outcomes if name in outcome.control]:
+            reached = [figure for figure in figures if figure is not None]
+            spread = _percentiles(reached) if reached else {}
+            summary[name] = spread | ({"never": len(figures) - len(reached)} if name == "detumble_time" else {})
     headline = next((name for name in HEADLINES if name in names), "")
     scored = [(measure(o, headline, "rms"), o.seed) for o in outcomes if headline in o.errors]
     summary["unscored"] = summary["completed"] - len(scored)

@@ -105,6 +105,7 @@ def test_photodiodes_read_the_sun_and_the_earth_by_day_and_nothing_at_night():
     quiet = {
         "duration": 5700,
         "flight.period": 5,
+        "tasks.control": False,
         "orbit.local_time": 12,
         "truth.sensors.css": {"noise": 0, "every": 1},
     }

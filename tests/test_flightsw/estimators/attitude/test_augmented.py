@@ -10,7 +10,8 @@ from ground import InputError, load_scenario
 TERMS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
 SLOW_SEEDS = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(20)]
-SHORT = {"duration": 3000, "score.start": 2000}
+TUMBLING = {"tasks.control": False}
+SHORT = {"duration": 3000, "score.start": 2000, **TUMBLING}
 
 
 def sigmas_off(final, truth):
@@ -130,7 +131,7 @@ def test_bad_keys_are_named(settings, message):
 def test_a_hundred_cubesats():
     errors, nees = [], []
     for seed in range(100):
-        result = simulate("cubesat", seed=seed)
+        result = simulate("cubesat", TUMBLING, seed=seed)
         late = result.errors["t"] >= 11_400
         ratios = [result.errors[f"attitude_{axis}"] / result.estimates[f"sigma_attitude_{axis}"] for axis in "xyz"]
         errors.append(error_deg(result)), nees.append(np.square(ratios).sum(axis=0)[late].mean())
