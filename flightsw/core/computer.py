@@ -1,5 +1,7 @@
 """The flight computer: frame(arena, uplink bytes) -> downlink bytes."""
 
+import functools
+
 import numpy as np
 
 from flightsw.core.arena import Block
@@ -8,6 +10,7 @@ from flightsw.core.executive import PROBE, run_frame
 from flightsw.core.load import Load
 from flightsw.jit import entry, shape
 from flightsw.jit.calls import bind
+from flightsw.jit.side_by_side import compile_all
 from flightsw.kernels.linalg import clamp
 from flightsw.records import Array, Record
 
@@ -54,12 +57,16 @@ class FlightComputer:
         self._bus = view(self.arena, load.arena.bus)
         self._wiring = wiring_of(load)
         self._probe = np.zeros(1, PROBE)
-        self._code = []
-        for entry_, (name, task) in zip(self._wiring[0].tasks, load.tasks.items(), strict=False):
-            entry_.address, code = bind(task.step, *(view(self.arena, block) for block in step_blocks(load, name)))
-            self._code.append(code)
+        # The estimators take longest to compile.
+        names = sorted(load.tasks, key=lambda name: not load.tasks[name].estimates)
+        self._code = dict(zip(names, compile_all([functools.partial(self._bind, n) for n in names]), strict=True))
+        for wired, name in zip(self._wiring[0].tasks, load.tasks, strict=False):
+            wired.address = self._code[name][0]
         self._uplink = self._bus["uplink"]["content"][0].data
         self._downlink = self._bus["downlink"]["content"][0].data
+
+    def _bind(self, name: str) -> tuple[int, object]:
+        return bind(self._load.tasks[name].step, *(view(self.arena, block) for block in step_blocks(self._load, name)))
 
     def step(self, uplink: bytes) -> bytes:
         """Run one frame on these packets, and return the reply."""

@@ -1,10 +1,9 @@
 """Decorators that compile fixed-size, allocation-free, cached code."""
 
 import contextlib
-import gc
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -18,7 +17,9 @@ from numba.core.types import containers, misc
 from numba.extending import intrinsic, overload
 
 from flightsw.jit.cache import FingerprintCache
+from flightsw.jit.library import deferring
 from flightsw.jit.shapes import Shapes
+from flightsw.jit.shortcuts import shortcuts
 from flightsw.jit.single_precision import SingleCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,20 +39,8 @@ def _without_layouts(message: str) -> str:
     return message
 
 
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, which the garbage collector would go through again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class Compiled(CPUDispatcher):  # type: ignore[misc]
-    """A Numba dispatcher with a sound cache and the SLP vectoriser on for its own code only."""
+    """A Numba dispatcher with a sound cache, whose code is generated only when it is needed."""
 
     def __init__(self, function: Any, options: dict[str, Any], cached: bool = True, single: bool = False) -> None:
         pipeline = SingleCompiler if single else Compiler
@@ -87,18 +76,15 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
     def compile(self, signature: Any) -> Any:
         if shapes := getattr(self.py_func, "shapes", None):
             shapes.check_types(sigutils.normalize_signature(signature)[0])
-        with global_compiler_lock, _no_collection(), warnings.catch_warnings():
+        with global_compiler_lock, deferring(self.targetctx), shortcuts(), warnings.catch_warnings():
             # A bus with sections starts like the plain bus. Numba remarks on that, then compiles for each.
             warnings.simplefilter("ignore", errors.NumbaExperimentalFeatureWarning)
-            before, numba.config.SLP_VECTORIZE = numba.config.SLP_VECTORIZE, 1
             try:
                 return super().compile(signature)
             except errors.NumbaError as error:
                 error.args = (_without_layouts(str(error)),)
                 vars(error)["msg"] = error.args[0]
                 raise
-            finally:
-                numba.config.SLP_VECTORIZE = before
 
     def __reduce__(self) -> str:
         return str(self.py_func.__qualname__)

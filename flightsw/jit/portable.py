@@ -1,4 +1,4 @@
-"""Keep each function's LLVM code as it is before this machine's optimiser has shaped it, for other processors."""
+"""Each function's LLVM code as it is before any optimiser has shaped it for a processor."""
 
 import zlib
 from collections.abc import Iterable
@@ -6,20 +6,8 @@ from typing import Any, Final
 
 import llvmlite.binding as llvm
 from llvmlite import ir
-from numba.core.codegen import CPUCodeLibrary
 
 VECTOR_SWITCH: Final = "has_vectors"
-
-_optimise_functions = CPUCodeLibrary._optimize_functions
-
-
-def _keep_then_optimise(library: Any, module: Any) -> None:
-    vars(library).setdefault("portable", []).append(zlib.compress(module.as_bitcode(), 1))
-    _optimise_functions(library, module)
-
-
-# On the class, because Numba makes libraries of its own for the operators and built-ins that our code calls.
-CPUCodeLibrary._optimize_functions = _keep_then_optimise
 
 
 def has_vectors(builder: Any) -> Any:
@@ -31,13 +19,19 @@ def has_vectors(builder: Any) -> Any:
     return builder.load(switch)
 
 
+def packed(module: Any) -> bytes:
+    return zlib.compress(module.as_bitcode(), 1)
+
+
 def portable_parts(libraries: Iterable[Any]) -> list[bytes]:
     """The modules of these libraries, and of all that they call."""
     parts: dict[bytes, None] = {}
     for library in dict.fromkeys(libraries):
-        if library._linking_libraries and not getattr(library, "gathered", False):
-            library.portable, library.gathered = [*library.portable, *portable_parts(library._linking_libraries)], True
-        parts |= dict.fromkeys(library.portable)
+        if hasattr(library, "portable"):
+            parts |= dict.fromkeys([*library.portable, *portable_parts(library._linking_libraries)])
+        else:
+            # Numba compiled it for someone else, so it exists only as optimised.
+            parts[packed(library._get_module_for_linking())] = None
     return list(parts)
 
 
