@@ -1,5 +1,6 @@
 """A series of any length in fixed memory."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,6 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from flightsw.records import Array
+
+_POINTS_TO_A_BIN = 50
 
 Rule: TypeAlias = Callable[[Array, Array], Array]
 """Given points as columns (x, y, ...) in order of x, and the place at which each bin starts: the points to keep."""
@@ -50,11 +53,28 @@ class Series:
         """The width of a bin; 0 while every point is kept."""
 
     def add(self, x: Array, y: Array, *others: Array) -> None:
+        if self.step and self._keep in (extremes, greatest) and not others:
+            x, y = self._candidates(x, y)
         new = np.array([x, y, *([np.ones(len(x))] if self._keep is means else others)], float)
         new = new[:, np.isfinite(x) & np.isfinite(y)]
         self._points = np.hstack([self._points, new]) if self._points.size else new
         if self._points.shape[1] > 8 * self._bins:
             self._thin()
+
+    def _candidates(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """All that a rule of peaks could keep. Late in a long series a piece spans few bins, and this is quicker."""
+        if not (len(x) and (x[1:] >= x[:-1]).all() and np.isfinite(x[0] + x[-1] + y.sum())):
+            return x, y
+        self._widen(float(x[-1] - self._points[0, 0]))
+        first, last = math.floor(x[0] / self.step), math.floor(x[-1] / self.step)
+        if last - first > len(x) / _POINTS_TO_A_BIN:
+            return x, y
+        edges = sorted({0, *x.searchsorted(self.step * np.arange(first + 1, last + 1)).tolist(), len(x)})
+        kept = {0, len(x) - 1}
+        for start, stop in itertools.pairwise(edges):
+            kept |= {start + int(y[start:stop].argmin()), start + int(y[start:stop].argmax())}
+        rows = sorted(kept)
+        return x[rows], y[rows]
 
     def points(self) -> Array:
         """Rows of x, ascending, then y and the others."""
@@ -69,9 +89,11 @@ class Series:
     def _sorted(self) -> Array:
         return self._points[:, np.argsort(self._points[0], kind="stable")]
 
+    def _widen(self, span: float) -> None:
+        # Steps are powers of two and never shrink, so each bin is a union of earlier ones.
+        self.step = max(self.step, 2.0 ** math.ceil(math.log2(max(span, 0) / self._bins or 1e-100)))
+
     def _thin(self) -> None:
         points = self._sorted()
-        # Steps are powers of two and never shrink, so each bin is a union of earlier ones.
-        span = float(points[0, -1] - points[0, 0])
-        self.step = max(self.step, 2.0 ** math.ceil(math.log2(span / self._bins or 1e-100)))
+        self._widen(float(points[0, -1] - points[0, 0]))
         self._points = self._keep(points, np.flatnonzero(np.diff(np.floor(points[0] / self.step), prepend=-np.inf)))

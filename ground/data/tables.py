@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
-import msgspec
 import numpy as np
+import orjson
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
@@ -66,20 +66,27 @@ def csv_text(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\t\r\n') else text
 
 
-def _exact_seconds(time_ns: int) -> msgspec.Raw:
+def _exact_seconds(time_ns: int) -> orjson.Fragment:
     seconds, fraction = divmod(abs(time_ns), NANOSECONDS)
-    return msgspec.Raw(f"{'-' * (time_ns < 0)}{seconds}.{f'{fraction:09d}'.rstrip('0') or 0}")
+    return orjson.Fragment(f"{'-' * (time_ns < 0)}{seconds}.{f'{fraction:09d}'.rstrip('0') or 0}")
 
 
 def csv_rows(table: Table, names: Sequence[str], integers: Sequence[str] = ()) -> bytes:
     """Time in seconds, then these columns, each number in its shortest exact form. NaN is an empty cell."""
     if not length(table):
         return b""
-    rows = np.column_stack([table["time_ns"] / NANOSECONDS, stack(table, names)]).tolist()
-    for late in np.flatnonzero(np.abs(table["time_ns"]) > EXACT_SECONDS * NANOSECONDS).tolist():
-        rows[late][0] = _exact_seconds(int(table["time_ns"][late]))
-    for column in (1 + i for i, name in enumerate(names) if name in integers):
-        for row in rows:
-            row[column] = int(row[column]) if np.isfinite(row[column]) else None
-    # A JSON array of rows is nearly CSV already, and msgspec prints floats ten times faster than repr.
-    return msgspec.json.encode(rows)[2:-2].replace(b"],[", b"\n").replace(b"null", b"") + b"\n"
+    width = 1 + len(names)
+    cells: Any = np.column_stack([table["time_ns"] / NANOSECONDS, *(column_or_nan(table, n) for n in names)]).ravel()
+    late = np.flatnonzero(np.abs(table["time_ns"]) > EXACT_SECONDS * NANOSECONDS).tolist()
+    whole, gaps = [1 + i for i, name in enumerate(names) if name in integers], not np.isfinite(cells).all()
+    if late or whole:
+        cells = cells.tolist()
+    for row in late:
+        cells[row * width] = _exact_seconds(int(table["time_ns"][row]))
+    for column in whole:
+        cells[column::width] = [int(cell) if abs(cell) < 2**63 else cell for cell in cells[column::width]]
+    # A JSON array of the cells is nearly CSV already, and orjson prints floats straight from an array.
+    text = orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY)
+    lines = np.frombuffer(bytearray(text.replace(b"null", b"") if gaps else text), np.uint8)[1:]
+    lines[np.flatnonzero(lines == ord(","))[width - 1 :: width]] = lines[-1] = ord("\n")
+    return lines.tobytes()

@@ -6,11 +6,12 @@ from typing import Final
 
 import erfa
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from flightsw.jit import entry
 from flightsw.records import Array
 from ground.data.errors import InputError
-from ground.environment.blocks import Series, in_blocks
+from ground.data.rotations import Rotation
+from ground.environment.blocks import Series, in_blocks, through
 from ground.environment.sky import DAY, Sky
 from ground.environment.tle import age_in_days, read_tle
 from ground.scenario.orbit import OrbitSettings
@@ -20,7 +21,10 @@ BLOCK: Final = 21_600.0
 GM: Final = 3.986004418e14
 J2: Final = 1.08262668e-3
 _LOWEST = 0.995 * EARTH_RADIUS
-_TOLERANCE = 1e-11
+# Steps of RK4 this short keep an orbit within a centimetre or two a day.
+_SAMPLES, _STEPS_PER_SAMPLE = 720, 30
+_STEP = BLOCK / _SAMPLES / _STEPS_PER_SAMPLE
+_RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 _KEPLER_ITERATIONS = 50
 # A leap of more than this is a wrong epoch: no state is good for so long, and it would take minutes.
 _LONGEST_LEAP = 100 * DAY
@@ -66,20 +70,37 @@ def state_from_elements(settings: OrbitSettings) -> Array:
     return np.ravel(Rotation.from_euler("ZXZ", [settings.node, settings.inclination, settings.perigee]).apply(in_plane))
 
 
+@entry
+def _fly(samples: Array, pole: Array) -> int:
+    """Fill in a block's states from its first. Returns the step at which the orbit meets the Earth, or -1."""
+    x, y, z, u, v, w = samples[0, 0], samples[0, 1], samples[0, 2], samples[0, 3], samples[0, 4], samples[0, 5]
+    dx = dy = dz = du = dv = dw = 0.0
+    for step in range(_SAMPLES * _STEPS_PER_SAMPLE):
+        sx = sy = sz = su = sv = sw = 0.0
+        for ahead, weight in _RK4:
+            h = ahead * _STEP
+            a, b, c = x + h * dx, y + h * dy, z + h * dz
+            r = math.sqrt(a * a + b * b + c * c)
+            if r < _LOWEST:
+                return step
+            inverse = 1.0 / r
+            sine, pull = (a * pole[0] + b * pole[1] + c * pole[2]) * inverse, GM * inverse * inverse
+            bulge = J2 * pull * (EARTH_RADIUS * inverse) ** 2
+            outward, north = (bulge * (7.5 * sine * sine - 1.5) - pull) * inverse, -3.0 * bulge * sine
+            dx, dy, dz = u + h * du, v + h * dv, w + h * dw
+            du, dv, dw = outward * a + north * pole[0], outward * b + north * pole[1], outward * c + north * pole[2]
+            sx, sy, sz = sx + weight * dx, sy + weight * dy, sz + weight * dz
+            su, sv, sw = su + weight * du, sv + weight * dv, sw + weight * dw
+        x, y, z = x + _STEP * sx, y + _STEP * sy, z + _STEP * sz
+        u, v, w = u + _STEP * su, v + _STEP * sv, w + _STEP * sw
+        row = step // _STEPS_PER_SAMPLE + 1
+        for i, value in enumerate((x, y, z, u, v, w)):
+            samples[row, i] = value
+    return -1
+
+
 def _j2_path(first: Array, pole: Array) -> Series:
-    from scipy.integrate import solve_ivp
-
-    px, py, pz = pole.tolist()
     starts = [first]
-
-    def derivative(t: float, state: Array) -> tuple[float, ...]:
-        x, y, z, *velocity = state.tolist()
-        r = math.hypot(x, y, z)
-        if r < _LOWEST:
-            raise InputError(f"the orbit meets the Earth {t:,.0f} s after the epoch: check orbit.state")
-        sine, bulge = (x * px + y * py + z * pz) / r, GM * J2 * EARTH_RADIUS**2 / r**4
-        outward, north = (bulge * (7.5 * sine**2 - 1.5) - GM / r**2) / r, -3 * bulge * sine
-        return *velocity, outward * x + north * px, outward * y + north * py, outward * z + north * pz
 
     def make(number: int) -> Series:
         if (number - len(starts)) * BLOCK > _LONGEST_LEAP:
@@ -87,12 +108,15 @@ def _j2_path(first: Array, pole: Array) -> Series:
                 f"the orbit is wanted {number * BLOCK / DAY:,.0f} days after the epoch, at which it is given: "
                 "set epoch to the time of the orbit's state, near the readings, or check log.time's origin and offset"
             )
+        samples = np.empty((_SAMPLES + 1, 6))
         for k in range(min(number, len(starts) - 1), number + 1):
-            span = (k * BLOCK, (k + 1) * BLOCK)
-            solved = solve_ivp(derivative, span, starts[k], "DOP853", dense_output=True, rtol=_TOLERANCE, atol=1e-6)
+            samples[0] = starts[k]
+            if (step := _fly(samples, np.array(pole))) >= 0:
+                t = k * BLOCK + step * _STEP
+                raise InputError(f"the orbit meets the Earth {t:,.0f} s after the epoch: check orbit.state")
             if k + 1 == len(starts):
-                starts.append(solved.y[:, -1].copy())
-        return lambda t: solved.sol(t).T
+                starts.append(samples[-1].copy())
+        return through(samples, number * BLOCK, BLOCK)
 
     return in_blocks(make, BLOCK)
 

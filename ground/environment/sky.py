@@ -8,7 +8,7 @@ import erfa
 import numpy as np
 
 from flightsw.records import Array
-from ground.environment.blocks import splined
+from ground.environment.blocks import interpolated
 
 DAY: Final = 86_400.0
 _J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)
@@ -26,8 +26,8 @@ class Sky:
             leap_seconds = float(erfa.dat(epoch.year, epoch.month, epoch.day, 0.0))
         utc = (epoch - _J2000).total_seconds()
         self._tt, self._ut1 = utc + leap_seconds + erfa.TTMTAI, utc + ut1_offset
-        self._to_intermediate = splined(self._precession_nutation, _BLOCK, _INTERVALS)
-        self.sun = splined(self._apparent_sun, _BLOCK, _INTERVALS)
+        self._to_intermediate = interpolated(self._precession_nutation, _BLOCK, _INTERVALS)
+        self.sun = interpolated(self._apparent_sun, _BLOCK, _INTERVALS)
         """Where the Sun appears from the Earth's centre, in m."""
 
     def _precession_nutation(self, t: Array) -> Array:

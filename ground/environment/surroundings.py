@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Hashable
+from datetime import datetime, timedelta
 
 import erfa
 import numpy as np
@@ -11,19 +12,20 @@ import numpy as np
 from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.data.readings import Track
-from ground.environment.blocks import Series, splined
+from ground.environment.blocks import Series, interpolated
+from ground.environment.igrf import igrf
 from ground.environment.paths import BLOCK, EARTH_RADIUS, orbit_path
 from ground.environment.sky import DAY, Sky
 from ground.environment.track import track_path
 from ground.scenario import Scenario
 from ground.scenario.orbit import OrbitSettings
 
-# Samples 30 s apart hold the spline within 0.01 nT in low orbit.
+# Samples 30 s apart hold the interpolation within 0.01 nT in low orbit.
 _FIELD_INTERVALS = 720
-# ppigrf takes kilobytes for each position.
+# The series takes a kilobyte for each position.
 _FIELD_CHUNK = 5000
-# ppigrf divides by the sine of the colatitude.
-_OFF_THE_POLE_DEG = 1e-7
+# Enough for the shared truth of 100,000 frames.
+_SHARED_BYTES = 24 << 20
 _GEOMETRY_STREAM = 0x0EB1
 _YEAR = 365.25 * DAY
 
@@ -37,6 +39,22 @@ class Environment:
         self._settings, self._epoch, self._track = settings, epoch, track
         self.sky = Sky(epoch + timedelta(seconds=shift), settings.ut1_offset if settings else 0.0)
         self._fields: dict[int, Series] = {}
+        self._shared: dict[Hashable, tuple[Array, ...]] = {}
+        self._room, self.worlds = _SHARED_BYTES, 0
+
+    def shared(self, what: Hashable, t: Array, make: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+        """Arrays that depend only on `what` and these times. Once a second world is here, as in a campaign, they
+        are kept for the next while there is room.
+        """
+        if self.worlds < 2:
+            return make()
+        key = what, t.tobytes()
+        if (arrays := self._shared.get(key)) is None:
+            arrays = make()
+            if (size := t.nbytes + sum(array.nbytes for array in arrays)) <= self._room:
+                self._shared[key], self._room = arrays, self._room - size
+        # Copies, so that no run can change what the next one sees.
+        return tuple(array.copy() for array in arrays)
 
     @functools.cached_property
     def path(self) -> Series:
@@ -50,11 +68,11 @@ class Environment:
     def field(self, t: Array, degree: int) -> Array:
         """The IGRF of the epoch, in nT."""
         if self._track:
-            # A spline's knots would lie hours from the readings, where the log has no positions.
+            # A block's samples would lie hours from the readings, where the log has no positions.
             chunks = np.array_split(t, len(t) // _FIELD_CHUNK + 1)
             return np.vstack([self._igrf(chunk, degree) for chunk in chunks])
         if degree not in self._fields:
-            self._fields[degree] = splined(functools.partial(self._igrf, degree=degree), BLOCK, _FIELD_INTERVALS)
+            self._fields[degree] = interpolated(functools.partial(self._igrf, degree=degree), BLOCK, _FIELD_INTERVALS)
         return self._fields[degree](t)
 
     def _igrf(self, t: Array, degree: int) -> Array:
@@ -72,26 +90,6 @@ class Environment:
 def in_shadow(positions: Array, sun: Array) -> Array:
     """The Earth's shadow is taken to be a cylinder."""
     return np.asarray((erfa.pdp(positions, sun) < 0) & (erfa.pm(erfa.pxp(positions, sun)) < EARTH_RADIUS))
-
-
-def igrf(positions: Array, date: datetime, degree: int) -> Array:
-    """The field in nT at positions (n, 3) in m, both in Earth-fixed axes."""
-    import ppigrf
-
-    longitude, latitude, radius = erfa.p2s(positions)
-    colatitude_deg = np.clip(90 - np.degrees(latitude), _OFF_THE_POLE_DEG, 180 - _OFF_THE_POLE_DEG)
-    when = min(date.astimezone(UTC).replace(tzinfo=None), _last_igrf_date())
-    up, south, east = ppigrf.igrf_gc(radius / 1e3, colatitude_deg, np.degrees(longitude), when, max_degree=degree)
-    to_local = erfa.ry(np.radians(colatitude_deg), erfa.rz(longitude, np.eye(3)))
-    return np.asarray(erfa.trxp(to_local, np.column_stack([south[0], east[0], up[0]])))
-
-
-@functools.cache
-def _last_igrf_date() -> datetime:
-    from ppigrf.ppigrf import read_shc
-
-    last: datetime = read_shc()[0].index[-1].to_pydatetime()
-    return last
 
 
 _shared_environment = functools.lru_cache(maxsize=2)(Environment)

@@ -39,26 +39,31 @@ class LogWriter:
         if not any(channels.values()):
             return header
         # A row is a time and a rank, because one sensor may have several readings at one time.
-        keys = [np.column_stack([c.time_ns, _ranks(c.time_ns)]) for c in channels.values()]
-        rows, row_of = np.unique(np.concatenate(keys), axis=0, return_inverse=True)
-        table = {"time_ns": rows[:, 0]}
-        places = np.split(row_of.ravel(), np.cumsum([len(key) for key in keys]))
+        times, time_of = np.unique(np.concatenate([c.time_ns for c in channels.values()]), return_inverse=True)
+        ranks = np.concatenate([_ranks(c.time_ns) for c in channels.values()])
+        heights = np.ones(len(times), np.int64)
+        np.maximum.at(heights, time_of, ranks + 1)
+        time_ns, row_of = np.repeat(times, heights), (np.cumsum(heights) - heights)[time_of] + ranks
+        table = {"time_ns": time_ns}
+        places = np.split(row_of, np.cumsum([len(c) for c in channels.values()]))
         for (name, channel), place in zip(channels.items(), places, strict=False):
             columns = spread(self._sensors[name].columns(name), channel.values)
             if channel.references is not None:
                 columns |= spread(self._sensors[name].reference_columns(name), channel.references)
             for column, values in columns.items():
-                table[column] = np.full(len(rows), np.nan)
+                table[column] = np.full(len(time_ns), np.nan)
                 table[column][place] = values
         if self._positions and truth:
-            whole = np.isin(rows[:, 0], truth["time_ns"]) & (np.diff(rows[:, 0] // NANOSECONDS, prepend=-1) != 0)
-            at = np.searchsorted(truth["time_ns"], rows[:, 0]).clip(max=len(truth["time_ns"]) - 1)
+            whole = np.isin(time_ns, truth["time_ns"]) & (np.diff(time_ns // NANOSECONDS, prepend=-1) != 0)
+            at = np.searchsorted(truth["time_ns"], time_ns).clip(max=len(truth["time_ns"]) - 1)
             table |= {column: np.where(whole, truth[column][at], np.nan) for column in self._positions}
         integers = [column for name, s in self._sensors.items() if s.discrete for column in s.columns(name)]
         return header + csv_rows(table, self._columns, integers)
 
 
 def _ranks(times: np.ndarray) -> np.ndarray:
+    if (times[1:] > times[:-1]).all():
+        return np.zeros(len(times), np.int64)
     order = np.argsort(times, kind="stable")
     ranks = np.empty(len(times), np.int64)
     ranks[order] = np.arange(len(times)) - np.searchsorted(times[order], times[order])

@@ -10,6 +10,7 @@ import numpy as np
 from flightsw.devices import Sensor
 from flightsw.records import Array, filled
 from ground.data.readings import NO_READING, Channel, Segment, Source
+from ground.data.rotations import Rotation
 from ground.data.tables import to_nanoseconds
 from ground.scenario.faults import SENSOR_FAULTS, Fault, seeded
 
@@ -63,8 +64,6 @@ class _SensorFault:
         )
         if not self._sensor.gives_attitude:
             return values + error
-        from scipy.spatial.transform import Rotation
-
         sound = np.isfinite(values).all(axis=1) & values.any(axis=1)
         values[sound] = (Rotation.from_quat(values[sound]) * Rotation.from_rotvec(error[sound])).as_quat()
         return values

@@ -26,6 +26,7 @@ class WorldInOrbit:
         self._world, self._options = scenario.truth.world, scenario.truth.options
         self._period_ns = scenario.flight.period_ns
         self._environment = environment_of(scenario)
+        self._environment.worlds += 1
         self._path = self._environment.path
         self.sensors = {
             name: self._twin(name, sensor)
@@ -59,14 +60,21 @@ class WorldInOrbit:
             return Scene(time_ns), due
         t = time_ns / NANOSECONDS - twin.truth.delay
         states = self._path(t) if twin.truth.delay else states
+        environment = self._environment
+
+        def sunlight() -> tuple[Array, Array]:
+            sun = environment.sun(t, states)
+            return sun, in_shadow(states[:, :3], sun)
+
         if not sensor.supplier:
             references = np.tile(np.array(sensor.reference, float), (len(frames), 1))
         elif (slot := self._scenario.load.slots[sensor.supplier]).type == "field":
-            references = self._environment.field(t, self._options.field_degree or slot.options.degree)
+            degree = self._options.field_degree or slot.options.degree
+            (references,) = environment.shared(("field", degree), t, lambda: (environment.field(t, degree),))
         else:
-            references = self._environment.sun(t, states)
+            references, dark = environment.shared("sun", t, sunlight)
             if isinstance(sensor, VectorSensor):
-                due &= ~in_shadow(states[:, :3], references)
+                due &= ~dark
         return Scene(time_ns, references, states[:, :3]), due
 
     def findings(self) -> dict[str, Any]:

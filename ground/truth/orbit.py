@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
 from ground.data.readings import Channel, Segment, frame_batches
+from ground.data.rotations import Rotation
 from ground.data.tables import QUATERNION, spread, spread_axes
 from ground.truth.in_orbit import WorldInOrbit
 from ground.truth.targets import axes_with
@@ -34,19 +34,28 @@ class World(WorldInOrbit):
             attitude = attitude * Rotation.from_rotvec(np.outer(t, options.spin))
         return attitude * Rotation.from_rotvec(options.sway * np.sin(2 * np.pi * t[:, None] / options.sway_period))
 
-    def _motion(self, t: Array) -> tuple[Array, Rotation, Array]:
-        """The orbit's states and the attitudes at all times but the first, and the mean rates that lead up to them."""
-        states = self._path(t)
-        attitude = self._attitude(t, states)
-        return states[1:], attitude[1:], (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(t)[:, None]
+    def _motion(self, t: Array) -> tuple[Array, Array, Array]:
+        """The orbit's states and the quaternions at all times but the first, and the mean rates up to them."""
 
-    def _sense(self, twin: Twin, frames: Array, t: Array, motion: tuple[Array, Rotation, Array]) -> Channel:
+        def worked_out() -> tuple[Array, Array, Array]:
+            states = self._path(t)
+            attitude = self._attitude(t, states)
+            rates = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(t)[:, None]
+            return states[1:], attitude.as_quat()[1:], rates
+
+        options = self._options
+        pointing = repr((options.pointing, options.attitude, options.spin, options.sway, options.sway_period))
+        states, attitudes, rates = self._environment.shared(pointing, t, worked_out)
+        return states, attitudes, rates
+
+    def _sense(self, twin: Twin, frames: Array, t: Array, motion: tuple[Array, Array, Array]) -> Channel:
         scene, due = self._scene(twin, frames, motion[0])
         _, attitude, rates = self._motion(t - twin.truth.delay) if twin.truth.delay else motion
         if twin.instant:
             rates = self._motion(np.add.outer(t[1:] - twin.truth.delay, (-_INSTANT / 2, _INSTANT / 2)).ravel())[2][::2]
         channel = twin.read(scene, twin.draw(scene), attitude, rates)
-        channel = channel[np.isin(channel.time_ns, scene.time_ns[due])]
+        if not due.all():
+            channel = channel[due[np.searchsorted(scene.time_ns, channel.time_ns)]]
         return channel if self._options.references else Channel(channel.time_ns, channel.values)
 
     def segments(self) -> Iterator[Segment]:
@@ -55,7 +64,7 @@ class World(WorldInOrbit):
             t = np.append(abs(frames[0] - 1), frames) * self._period_ns / NANOSECONDS
             motion = _, attitude, rates = self._motion(t)
             channels = {name: self._sense(twin, frames, t, motion) for name, twin in self.sensors.items()}
-            truth = {"time_ns": frames * self._period_ns, **spread(QUATERNION, attitude.as_quat())}
+            truth = {"time_ns": frames * self._period_ns, **spread(QUATERNION, attitude)}
             truth |= spread_axes("rate", rates)
             for twin in self.sensors.values():
                 truth |= twin.columns

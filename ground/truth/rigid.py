@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.core.spacecraft import inertia_matrix
 from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array, filled
 from ground.data.errors import InputError
 from ground.data.readings import Plant, Segment, frame_batches
+from ground.data.rotations import Rotation
 from ground.data.tables import QUATERNION, spread_axes
 from ground.environment.surroundings import in_shadow
 from ground.scenario import Scenario

@@ -6,13 +6,13 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.devices import Gyro, MountedSensor
 from flightsw.records import Array
 from ground.data.errors import InputError, unknown
 from ground.data.readings import Channel, Segment, frame_batches
+from ground.data.rotations import Rotation
 from ground.data.tables import QUATERNION, spread, spread_axes
 from ground.scenario import Scenario
 from ground.scenario.worlds.sensors import SensorTruth
@@ -27,7 +27,7 @@ _ORBIT_PERIOD = 5800.0
 def attitude(options: Options, time_ns: Array) -> Rotation:
     """Roll, pitch and yaw, each a sine wave."""
     angles = np.sin(2 * np.pi * np.outer(time_ns / NANOSECONDS, np.reciprocal(options.periods))) * options.amplitudes
-    return Rotation.from_euler("xyz", angles)
+    return Rotation.from_euler("ZYX", angles[:, ::-1])
 
 
 def _magnetic_field(time_ns: Array) -> Array:
@@ -69,11 +69,11 @@ class _Sightings:
         body = attitude(self._options, time_ns)
         to_inertial = body * twin.mount
         if not hasattr(twin.sensor, "reference"):
-            channel = twin.read(scene := Scene(time_ns), twin.draw(scene), body)
+            channel = twin.read(scene := Scene(time_ns), twin.draw(scene), body.as_quat())
             return Channel(time_ns, (Rotation.from_quat(channel.values) * self._spoil(numbers)).as_quat())
         references = self._references(twin.sensor, time_ns, to_inertial)
         spoiled = to_inertial * self._spoil(numbers, to_inertial.inv().apply(references)).inv() * twin.mount.inv()
-        return twin.read(scene := Scene(time_ns, references), twin.draw(scene), spoiled)
+        return twin.read(scene := Scene(time_ns, references), twin.draw(scene), spoiled.as_quat())
 
     def _references(self, sensor: Any, time_ns: Array, to_inertial: Rotation) -> Array:
         if isinstance(sensor.reference, tuple):
@@ -81,9 +81,7 @@ class _Sightings:
         if not sensor.direction:
             return _magnetic_field(time_ns)
         across = np.tan(self._options.star_field * self._stars.uniform(-1, 1, (len(time_ns), 2)))
-        # Not `apply`, which rounds a single vector otherwise than one of many.
-        stars = unit(np.column_stack([across, np.ones(len(time_ns))]))
-        return np.asarray((to_inertial.as_matrix() * stars[:, None]).sum(axis=2))
+        return to_inertial.apply(unit(np.column_stack([across, np.ones(len(time_ns))])))
 
     def _spoil(self, numbers: Array, seen: Array | None = None) -> Rotation:
         """What turns each reading: nothing, or an outlier's angle about a random axis across what is `seen`."""
@@ -129,7 +127,7 @@ class World:
             channels = {}
             for name, twin in self.sensors.items():
                 if name not in self._sightings:
-                    channels[name] = twin.read(Scene(time_ns), _gyro_draws(twin, len(frames)), now, rates)
+                    channels[name] = twin.read(Scene(time_ns), _gyro_draws(twin, len(frames)), now.as_quat(), rates)
                     truth |= twin.columns
             for name, sightings in self._sightings.items():
                 channels[name] = sightings.read(int(time_ns[-1]))

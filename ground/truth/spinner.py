@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.devices import StarMapper
@@ -14,6 +13,7 @@ from flightsw.records import Array, filled
 from ground.data.errors import InputError
 from ground.data.flown_frames import FlownFrames
 from ground.data.readings import Channel, Segment, frame_batches, frame_of
+from ground.data.rotations import Rotation
 from ground.data.tables import QUATERNION, Table, empty_table, join, length, select, spread, stack, to_nanoseconds
 from ground.environment.catalogue import Catalogue, behind_earth, catalogue_of
 from ground.scenario import Scenario

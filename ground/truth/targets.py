@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
+from ground.data.rotations import Rotation
 from ground.environment.surroundings import environment_of
 from ground.scenario import Scenario, vary
 

@@ -7,6 +7,7 @@ from flightsw.devices import Photodiodes
 from flightsw.records import Array
 from flightsw.services.orbit import EARTH_ORIENTATION, ORBIT_STATE
 from ground.data.readings import Channel
+from ground.data.rotations import Rotation
 from ground.data.tables import Table
 from ground.scenario import Scenario
 from ground.telemetry.packets import packet_rows
@@ -36,8 +37,6 @@ class Uplink(PeriodicUplink):
         time_ns = self._due(ticks_ns)
         if not (self._used and len(time_ns)):
             return
-        from scipy.spatial.transform import Rotation
-
         environment, t = self._environment(), time_ns / NANOSECONDS
         states = environment.path(t - self._lag)
         earth = Rotation.from_matrix(environment.sky.to_earth_fixed(t)).inv()

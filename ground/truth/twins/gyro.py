@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.jit import kernel
 from flightsw.kernels.quaternion import rotate_back
 from flightsw.kernels.vector import Values
 from flightsw.records import Array, Record
+from ground.data.rotations import Rotation
 from ground.data.tables import spread_axes
 from ground.truth.twins.twin import Scene, Twin, distorted
 

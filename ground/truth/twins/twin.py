@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flightsw.jit import entry, kernel
 from flightsw.kernels.vector import Values, Vector, dot
 from flightsw.records import Array, Record, filled
 from ground.data.readings import Channel
+from ground.data.rotations import Rotation
 from ground.data.tables import Table
 from ground.scenario.worlds.sensors import SensorTruth
 
@@ -86,18 +86,14 @@ class Twin:
         """A kernel that fills `reading`, at this attitude and body rate. False if there is none."""
         raise NotImplementedError
 
-    def read(self, scene: Scene, normal: Array, attitude: Rotation, rates: Array | None = None) -> Channel:
+    def read(self, scene: Scene, normal: Array, q: Array, rates: Array | None = None) -> Channel:
         """For a world that knows its motion beforehand."""
         count = len(scene.time_ns)
         readings, made = np.zeros((count, self.sensor.value_count)), np.zeros(count, bool)
-        inputs = (
-            self.rows,
-            self.prepare(scene, normal),
-            attitude.as_quat(),
-            np.zeros((count, 3)) if rates is None else rates,
-        )
+        inputs = self.rows, self.prepare(scene, normal), q, np.zeros((count, 3)) if rates is None else rates
         _for_each(self.sense)(self.device(), *(np.array(part, float, order="C") for part in inputs), readings, made)
-        return Channel(scene.time_ns, readings, scene.references)[made]
+        channel = Channel(scene.time_ns, readings, scene.references)
+        return channel if made.all() else channel[made]
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from flightsw.models.geomagnetic import field_table, magnetic_field
-from ground.environment.surroundings import igrf
+from ground.environment.igrf import igrf
 
 
 def onboard(positions, date, degree):
@@ -13,7 +13,7 @@ def onboard(positions, date, degree):
 
 
 @pytest.mark.parametrize(("year", "degree"), [(1995, 10), (1962, 1), (2022, 8), (2028, 13), (2035, 10)])
-def test_the_field_matches_ppigrf(year, degree):
+def test_the_field_matches_the_grounds(year, degree):
     random, date = np.random.default_rng(year), datetime(year, 8, 17)
     directions = random.standard_normal((200, 3))
     positions = directions * (random.uniform(6.4e6, 8e6, 200) / np.linalg.norm(directions, axis=1))[:, None]

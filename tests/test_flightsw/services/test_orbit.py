@@ -13,7 +13,8 @@ from flightsw.protocol.definition import UNSEGMENTED
 from flightsw.services.orbit import EARTH_ORIENTATION, ORBIT_STATE
 from flightsw.services.sun import SUN_FIT
 from ground.data.tables import empty_table
-from ground.environment.surroundings import environment_of, igrf
+from ground.environment.igrf import igrf
+from ground.environment.surroundings import environment_of
 from ground.scenario import load_scenario
 from ground.telemetry.packets import decode, encode, with_crc
 from ground.telemetry.uplinks import uplinks_for

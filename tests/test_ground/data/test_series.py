@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 
 from ground.data.series import Series, means
 
 
-def test_a_series_keeps_the_extremes_of_every_bin_however_it_is_fed():
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_series_keeps_the_extremes_of_every_bin_however_it_is_fed(gaps):
     x, y = np.arange(100_000) * 0.37, np.random.default_rng(0).standard_cauchy(100_000)
+    y[5::4000] = np.nan if gaps else 0
     whole, pieces = Series(100), Series(100)
     whole.add(x, y)
     for start in range(0, len(x), 777):
@@ -16,7 +19,7 @@ def test_a_series_keeps_the_extremes_of_every_bin_however_it_is_fed():
     assert (kept_x[0], kept_x[-1]) == (x[0], x[-1])
     for place in np.unique(x // pieces.step):
         all_there, kept = y[x // pieces.step == place], kept_y[kept_x // pieces.step == place]
-        assert (kept.min(), kept.max()) == (all_there.min(), all_there.max())
+        assert (kept.min(), kept.max()) == (np.nanmin(all_there), np.nanmax(all_there))
 
 
 def test_a_short_series_is_kept_whole_but_for_what_is_not_finite():

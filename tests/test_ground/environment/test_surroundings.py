@@ -6,14 +6,19 @@ import numpy as np
 import pytest
 from flights import simulate
 from helpers import DEGREE
+from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 import hil
 from ground.data.errors import InputError
+from ground.environment import surroundings
+from ground.environment.igrf import igrf
+from ground.environment.paths import EARTH_RADIUS, GM, J2
 from ground.environment.sky import Sky
 from ground.environment.surroundings import Environment, environment_of
 from ground.scenario import load_scenario
 from ground.scenario.orbit import OrbitSettings
+from hil.flying.runner import make_world
 
 # The example in the documentation of the sgp4 package.
 ISS = [
@@ -91,3 +96,46 @@ def test_a_log_far_from_the_epoch_needs_its_own_references(tmp_path):
     log.write_text("t,mag_x,mag_y,mag_z\n8e8,3e4,0,0\n")
     with pytest.raises(InputError, match="days after the epoch"):
         hil.estimate(load_scenario("sampex"), [log])
+
+
+@pytest.mark.parametrize("apogee_height", [3.5e5, 4e7])
+def test_the_orbit_matches_scipys_integration_of_the_potential(apogee_height):
+    environment = Environment(OrbitSettings(height=3.5e5, apogee_height=apogee_height, inclination=1.1), ISS_EPOCH)
+    pole = environment.sky.to_earth_fixed(np.zeros(1))[0, 2]
+
+    def rates(_, state):
+        nudged = state[:3] + 1e-20j * np.eye(3)
+        r = np.sqrt((nudged**2).sum(axis=1))
+        potential = GM / r * (1 - J2 * (EARTH_RADIUS / r) ** 2 * (1.5 * (nudged @ pole / r) ** 2 - 0.5))
+        return np.append(state[3:], potential.imag / 1e-20)
+
+    t = np.append(0, np.sort(np.random.default_rng(0).uniform(0, 86_400, 3000)))
+    path = environment.path(t)
+    solved = solve_ivp(rates, (0, t[-1]), path[0], "DOP853", t, rtol=1e-13, atol=1e-9).y.T
+    assert np.abs(path - solved)[:, :3].max() < 0.02
+    assert np.abs(path - solved)[:, 3:].max() < 2e-5
+
+
+def test_what_is_interpolated_stays_with_erfa_and_the_igrf():
+    environment = Environment(OrbitSettings(height=3e5, inclination=1.7), ISS_EPOCH)
+    t = np.append(np.random.default_rng(0).uniform(0, 5 * 86_400, 300), 21_600 + np.arange(-40.0, 40))
+    utc = erfa.dtf2d("UTC", *ISS_EPOCH.timetuple()[:6])
+    tt = erfa.taitt(*erfa.utctai(*utc))
+    to_fixed = erfa.c2t06a(tt[0], tt[1] + t / 86_400, utc[0], utc[1] + t / 86_400, 0, 0)
+    np.testing.assert_allclose(environment.sky.to_earth_fixed(t), to_fixed, rtol=0, atol=1e-9)
+    exact = erfa.trxp(to_fixed, igrf(erfa.rxp(to_fixed, environment.path(t)[:, :3]), ISS_EPOCH, 13))
+    np.testing.assert_allclose(environment.field(t, 13), exact, rtol=0, atol=0.01)
+
+
+def test_seeds_that_share_their_surroundings_get_the_truth_that_each_would_alone():
+    def made(seed, settings):
+        (segment,) = make_world(load_scenario("trmm", SHORT | {"orbit.node": 0.4321} | settings, seed=seed)).segments()
+        return np.concatenate([*segment.truth.values(), *(c.values.ravel() for c in segment.channels.values())])
+
+    cases = [(1, {}), (2, {}), (3, {"truth.sway": [0, 0.1, 0]}), (3, {"truth.field_degree": 2}), (3, {})]
+    cases += [(3, {"truth.sensors.sun.delay": 0.5}), (3, {"truth.pointing": "sun"})]
+    together = [made(*case) for case in cases]
+    assert environment_of(load_scenario("trmm", {"orbit.node": 0.4321}))._shared
+    for case, shared in zip(cases, together, strict=True):
+        surroundings._shared_environment.cache_clear()
+        np.testing.assert_array_equal(made(*case), shared)

@@ -19,7 +19,8 @@ def test_the_motion_and_mounts_are_those_of_an_independent_simulation(data):
 
 def sighting_errors(case, name):
     channel = case.channels[name]
-    to_inertial = attitude(case.scenario.truth.options, channel.time_ns) * Rotation.from_quat(case.true_mounts[name])
+    body = Rotation.from_quat(attitude(case.scenario.truth.options, channel.time_ns).as_quat())
+    to_inertial = body * Rotation.from_quat(case.true_mounts[name])
     return np.linalg.norm(to_inertial.apply(channel.values) - channel.references, axis=1)
 
 

@@ -22,7 +22,7 @@ def alignment():
 
 def test_the_rows_match_finite_differences(alignment):
     sightings, parameters, values = alignment.sightings, alignment.parameters, alignment.posterior.mean
-    attitudes = attitude(simulate(ALL_KINDS).scenario.truth.options, sightings.time_ns)
+    attitudes = Rotation.from_quat(attitude(simulate(ALL_KINDS).scenario.truth.options, sightings.time_ns).as_quat())
     rows = sightings.linearise(values, attitudes)
     for column, step in enumerate(np.diag(1e-3 * parameters.prior_sigma())):
         change = rows.residual - sightings.linearise(parameters.moved(values, step), attitudes).residual
