@@ -3,7 +3,7 @@
 import numpy as np
 
 from flightsw.core.task import NANOSECONDS
-from flightsw.devices import VectorSensor
+from flightsw.devices import Photodiodes, VectorSensor
 from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.data.readings import Channel
@@ -26,11 +26,13 @@ def reference_vectors(scenario: Scenario, task_name: str, time_ns: Array) -> Arr
 
 
 def with_references(scenario: Scenario, name: str, channel: Channel) -> Channel:
-    """A vector sensor's readings, with the scenario's model wherever the log has no reference."""
+    """A vector sensor's or photodiodes' readings, with the scenario's model wherever the log has no reference."""
     sensor = scenario.sensors[name]
-    if not isinstance(sensor, VectorSensor):
+    if not isinstance(sensor, VectorSensor | Photodiodes):
         return Channel(channel.time_ns, channel.values)
-    references = np.full_like(channel.values, np.nan) if channel.references is None else channel.references.copy()
+    if channel.references is not None and not np.isnan(channel.references[:, 0]).any():
+        return Channel(channel.time_ns, channel.values, channel.references)
+    references = np.full((len(channel), 3), np.nan) if channel.references is None else channel.references.copy()
     bare = np.isnan(references).all(axis=1)
     if isinstance(sensor.reference, tuple):
         references[bare] = sensor.reference

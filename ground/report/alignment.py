@@ -1,62 +1,94 @@
-"""An alignment's summary as text, ending in mounts that can be pasted into a scenario."""
+"""An alignment's summary as text, ending in keys that can be pasted into a scenario."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ground.data.units import format_angle
+from ground.report.verdict import verdict_lines
 
 Summary = dict[str, Any]
+Row = tuple[str, ...]
 
 _ARCSEC = math.radians(1) / 3600
+_PLUS_MINUS = " \u00b1 "
+_SMALL = 0.01
 
 
-def mounts_toml(summary: Summary) -> str:
-    return "\n\n".join(
-        f"[sensors.{name}]\nmount = [{', '.join(f'{part:.12f}' for part in mount)}]"
-        for name, mount in summary["mounts"].items()
-    )
+def _toml(value: Any, key: str) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(_toml(part, key) for part in value)}]"
+    return f"{value:.12f}" if key in ("mount", "matrix") else repr(float(f"{value:.9g}"))
 
 
-def describe_alignment(summary: Summary) -> str:
+def settings_toml(summary: Summary) -> str:
+    tables = []
+    for name, keys in summary["settings"].items():
+        unit = summary["calibration"].get(name, {}).get("unit")
+        lines = (f"{key} = {_toml(value, key)}" + f"  # {unit}" * key.startswith("bias") for key, value in keys.items())
+        tables.append("\n".join([f"[sensors.{name}]", *lines]))
+    return "\n\n".join(tables)
+
+
+def headline(summary: Summary) -> str:
+    return f"{summary['scenario']} aligned by {summary['method']}, in {summary['passes']} passes"
+
+
+def result_tables(summary: Summary) -> dict[str, list[Row]]:
+    """By title. None is empty."""
     relative = summary["relative"]
-    sections = {
-        f"{summary['scenario']} aligned by {summary['method']}, in {summary['passes']} passes": _readings(summary),
+    tables: dict[str, Iterable[Row]] = {
         "Misalignments about body x, y and z, with one sigma": _turns(summary),
         f"Relative to {relative['reference']}": _turns(relative),
         "Calibration in each sensor's x, y and z, with one sigma": _calibration(summary),
-        "Launch shock": _shock(summary["launch_shock"]),
-        "Not determined by these data, and left near the prior": map(_undetermined, summary["undetermined"]),
-        "Notes": summary["notes"],
+        "Launch shock": zip(_shock(summary["launch_shock"])),
+        "Not determined by these data, and left near the prior": zip(map(_undetermined, summary["undetermined"])),
+        "Notes": zip(summary["notes"]),
     }
-    lines = []
-    for title, section in sections.items():
-        if body := [f"  {line}" for line in section]:
-            lines += [title, *body]
-    return "\n".join([*lines, "", "# Corrected mounts", mounts_toml(summary), ""])
+    return {title: rows for title, table in tables.items() if (rows := list(table))}
 
 
-def _readings(summary: Summary) -> Iterator[str]:
+def _line(row: Row) -> str:
+    label, *rest = row
+    if len(rest) > 1:
+        cells = (cell.partition(_PLUS_MINUS) for cell in rest[:-1])
+        rest = [*(f"{value:>10} +- {sigma:<7}" for value, _, sigma in cells), rest[-1]]
+    return f"  {label:<12} {' '.join(rest)}".rstrip()
+
+
+def describe_alignment(summary: Summary) -> str:
+    lines = [headline(summary), *map(_line, (*verdict_lines(summary), *reading_lines(summary)))]
+    for title, rows in result_tables(summary).items():
+        lines += [title, *map(_line, rows)]
+    return "\n".join([*lines, "", "# Corrected mounts", settings_toml(summary), ""])
+
+
+def reading_lines(summary: Summary) -> Iterator[Row]:
     for name, counts in summary["sensors"].items():
         fates = [fate for fate in ("used", "rejected", "unpaired", "unusable") if counts[fate] or fate == "used"]
         ratio = "" if counts["residual_ratio"] is None else f"; residual ratio {counts['residual_ratio']:.3g}"
-        yield f"{name:<12} {counts['readings']:,} readings: {', '.join(f'{counts[f]:,} {f}' for f in fates)}{ratio}"
+        yield name, f"{counts['readings']:,} readings: {', '.join(f'{counts[f]:,} {f}' for f in fates)}{ratio}"
 
 
-def _row(label: str, values: Sequence[float], sigmas: Sequence[float], size: float, unit: str) -> str:
-    cells = (f"{value / size:>10.2f} +- {sigma / size:<7.2f}" for value, sigma in zip(values, sigmas, strict=True))
-    return f"{label:<12} {' '.join(cells)} {unit}"
+def _row(label: str, values: Sequence[float], sigmas: Sequence[float], size: float, unit: str) -> Row:
+    decimals = 2 if max(sigmas) >= _SMALL * size or not max(sigmas) or unit == "arcsec" else 4
+    pairs = zip(values, sigmas, strict=True)
+    return label, *(f"{v / size:z.{decimals}f}{_PLUS_MINUS}{sigma / size:.{decimals}f}" for v, sigma in pairs), unit
 
 
-def _turns(part: Summary) -> Iterator[str]:
+def _turns(part: Summary) -> Iterator[Row]:
     for name, turn in part["misalignments"].items():
         yield _row(name, turn, part["sigmas"][name], _ARCSEC, "arcsec")
 
 
-def _calibration(summary: Summary) -> Iterator[str]:
+def _calibration(summary: Summary) -> Iterator[Row]:
     for name, found in summary["calibration"].items():
-        unit = (_ARCSEC / 1000, "mdeg/h") if name == summary["gyro"] else (1.0, "in the log's unit")
-        yield _row(f"{name} bias", found["bias"], found["bias_sigma"], *unit)
+        if "bias" in found:
+            unit = (1.0, found["unit"])
+            if name == summary["gyro"]:
+                # An arcsecond in a second is a degree in an hour.
+                unit = (_ARCSEC, "deg/h") if max(map(abs, found["bias"])) > _ARCSEC else (_ARCSEC / 1000, "mdeg/h")
+            yield _row(f"{name} bias", found["bias"], found["bias_sigma"], *unit)
         for i, row in enumerate(found.get("scale", ())):
             yield _row("" if i else f"{name} scale", row, found["scale_sigma"][i], 1e-6, "ppm")
 

@@ -1,5 +1,7 @@
 """The report's charts of a run over time."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from flightsw.records import Array
@@ -17,15 +19,17 @@ _BAND = "\u00b13\u03c3"
 class Figures:
     """Each method returns charts: none, if the run gave nothing to draw."""
 
-    def __init__(self, history: History, scenario: Scenario) -> None:
+    def __init__(
+        self, history: History, scenario: Scenario, units: Mapping[str, str] | None = None, settled: float | None = None
+    ) -> None:
         self._history, self._scenario = history, scenario
         first, last = (history.first, history.last) if history.first <= history.last else (0.0, 1.0)
         self._time = time_axis(first, last)
         # The start of a run can be a thousand times worse than the rest, and would flatten it.
-        self._settled = max(scenario.score.start, first + 0.1 * (last - first))
+        self._settled = max(scenario.score.start, first + 0.1 * (last - first)) if settled is None else settled
         fields = [field for packet in scenario.load.telemetry.values() for field in packet.fields]
         self._units = {column: field.unit for field in fields for column in field.columns}
-        self._units |= dict.fromkeys(ATTITUDE_ERRORS, "rad")
+        self._units |= dict.fromkeys(ATTITUDE_ERRORS, "rad") | dict(units or {})
 
     def _gap(self, series: Series) -> float:
         return max(self._scenario.flight.max_gap, 2 * series.step)
@@ -43,12 +47,14 @@ class Figures:
         times, values = sigma.series()
         return times, 3 * values.clip(0, 1e100)
 
-    def whole_attitude(self) -> list[Chart]:
+    def whole_attitude(self, estimator: str = "filter") -> list[Chart]:
         trace = self._history.states.get("attitude", Trace())
         (times, errors), (sigma_times, bound) = trace.values.series(), self._envelope(trace.sigma)
         if not len(times) and not len(sigma_times):
             return []
-        title, name = ("Whole attitude error", "error") if len(times) else ("The filter's own uncertainty", "3\u03c3")
+        title, name = (
+            ("Whole attitude error", "error") if len(times) else (f"The {estimator}'s own uncertainty", "3\u03c3")
+        )
         y = log_axis(np.concatenate([errors, bound]), name, "rad")
         chart = Chart(title, self._time, y, WIDE, 230)
         chart.band(sigma_times, 0, bound, "3\u03c3, root sum of squares", self._gap(trace.sigma))
@@ -64,7 +70,7 @@ class Figures:
         chart.line(times, values, "first", gap=self._gap(self._history.nees))
         return [chart]
 
-    def _about_zero(self, title: str, name: str, unit: str, trace: Trace, width: int, scattered: bool = False) -> Chart:
+    def about_zero(self, title: str, name: str, unit: str, trace: Trace, width: int, scattered: bool = False) -> Chart:
         settled = self._after_settling(trace.values)
         sizes = np.abs(settled if len(settled) else self._after_settling(trace.refused))
         reach = max(float(np.quantile(sizes, 0.99)) if len(sizes) else 0.0, self._room(trace))
@@ -85,7 +91,7 @@ class Figures:
         names = [n for n in history.states if n in history.with_truth and n != "attitude"]
         names = [name for name in names if (name in (*ATTITUDE_ERRORS, "angle")) == attitude]
         width = WIDE if len(names) == 1 else NARROW
-        return [self._about_zero(_title(n), "error", self._units.get(n, ""), history.states[n], width) for n in names]
+        return [self.about_zero(_title(n), "error", self._units.get(n, ""), history.states[n], width) for n in names]
 
     def estimates(self) -> list[Chart]:
         """The states for which there is no truth, but for any that stay zero, as a bias does with no gyro."""
@@ -117,7 +123,7 @@ class Figures:
         drawn = {axis: trace for axis, trace in traces if len(trace.sigma.series()[0])}
         unit, alone = self._scenario.sensors[name].innovation_unit, len(drawn) == 1
         return [
-            self._about_zero(
+            self.about_zero(
                 name if alone else f"{name} {axis}", "residual", unit, trace, WIDE if alone else NARROW, True
             )
             for axis, trace in drawn.items()

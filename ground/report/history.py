@@ -12,7 +12,7 @@ from flightsw.services.three_axis import ATTITUDE_ERRORS
 from ground.analysis.scoring import code_name
 from ground.data.flown_frames import FlownFrames
 from ground.data.series import Series, greatest, means
-from ground.data.tables import length, stack
+from ground.data.tables import Table, length, stack
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,16 @@ class History:
                 self.states[name].values.add(batch.errors["time_ns"] / NANOSECONDS, column)
         if "nees" in batch.errors:
             self.nees.add(batch.errors["time_ns"] / NANOSECONDS, batch.errors["nees"] / batch.errors["nees_states"])
-        times = batch.estimates["time_ns"] / NANOSECONDS
-        for name, column in batch.estimates.items():
+        self.add_estimates(batch.estimates)
+
+    def add_estimates(self, estimates: Table) -> None:
+        times = estimates["time_ns"] / NANOSECONDS
+        for name, column in estimates.items():
             if name.startswith("sigma_"):
                 self.states[name.removeprefix("sigma_")].sigma.add(times, column)
             elif name != "time_ns" and name not in self.with_truth:
                 self.states[name].values.add(times, column)
-        sigmas = stack(batch.estimates, [f"sigma_{axis}" for axis in ATTITUDE_ERRORS])
+        sigmas = stack(estimates, [f"sigma_{axis}" for axis in ATTITUDE_ERRORS])
         self.states["attitude"].sigma.add(times, np.linalg.norm(sigmas, axis=1))
 
     def _add_innovations(self, name: str, rows: Array) -> None:

@@ -54,7 +54,7 @@ class BatchFit:
         self._firsts = np.flatnonzero(np.diff(self._frame, prepend=-1))
         self._epochs = sightings.epoch[self._firsts]
         self._arcs = np.cumsum(~linked)[self._epochs]
-        calibrated = [(name, "scale") in sightings.parameters.blocks for name in sightings.channels]
+        calibrated = [name in sightings.parameters.calibrated for name in sightings.channels]
         if not (any(calibrated) or (sightings.sensor != sightings.sensor[self._firsts][self._frame]).any()):
             raise InputError(
                 "the batch method compares sensors that are read together, and no two are: "

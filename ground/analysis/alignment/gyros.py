@@ -12,7 +12,7 @@ from flightsw.jit import host_function
 from flightsw.kernels.linalg import store
 from flightsw.kernels.quaternion import normalise, turn
 from flightsw.records import Array
-from ground.analysis.alignment.sightings import LARGEST_READING
+from ground.analysis.screening.readings import GyroReadings
 from ground.data.readings import Channel
 
 # An interval this much longer than its neighbours has lost a reading.
@@ -56,31 +56,27 @@ class Rates:
     def __init__(self, channel: Channel, angle_walk: float) -> None:
         intervals = np.diff(channel.time_ns)
         usual = median_filter(intervals, _NEIGHBOURS, mode="reflect")
-        self._edges_ns = np.append(channel.time_ns[0] - usual[0], channel.time_ns)
+        self.edges_ns = np.append(channel.time_ns[0] - usual[0], channel.time_ns)
         steady = median_filter(channel.values, (_NEIGHBOURS, 1), mode="mirror")
         changes = np.quantile(np.abs(np.diff(channel.values, axis=0)), 0.9, axis=0, method="lower")
-        noise = angle_walk / np.sqrt(np.diff(self._edges_ns)[:, None] / NANOSECONDS)
+        noise = angle_walk / np.sqrt(np.diff(self.edges_ns)[:, None] / NANOSECONDS)
         spike = (np.abs(channel.values - steady) > _SPIKE_RATIO * (changes + noise)).any(axis=1)
         self._values = np.where(spike[:, None], steady, channel.values)
         self.gap = spike | np.append(False, intervals > _GAP_RATIO * usual)
 
     @classmethod
-    def of_gyro(cls, channel: Channel, angle_walk: float = 0.0) -> "Rates | None":
-        channel = _once_each(channel[(np.abs(channel.values) < LARGEST_READING).all(axis=1)])
-        return cls(channel, angle_walk) if len(channel) > 1 else None
-
-    @classmethod
     def of_quaternions(cls, channel: Channel) -> "Rates | None":
         """An attitude sensor can stand in for a gyro."""
-        channel = _once_each(channel)
+        channel = channel[np.unique(channel.time_ns, return_index=True)[1]]
         attitudes, dt = Rotation.from_quat(channel.values), np.diff(channel.time_ns)[:, None] / NANOSECONDS
-        return cls.of_gyro(Channel(channel.time_ns[1:], (attitudes[:-1].inv() * attitudes[1:]).as_rotvec() / dt))
+        rates = (attitudes[:-1].inv() * attitudes[1:]).as_rotvec() / dt
+        return cls(Channel(channel.time_ns[1:], rates), 0.0) if len(rates) > 1 else None
 
     def track(self, epochs_ns: Array, mount: Rotation, scale: Array, bias: Array) -> Track:
         """With the readings corrected: reading = (I + scale) rate + bias."""
         unscale = np.linalg.inv(np.eye(3) + scale)
         own = (self._values - bias) @ unscale.T
-        rates, dt = mount.apply(own), np.diff(self._edges_ns) / NANOSECONDS
+        rates, dt = mount.apply(own), np.diff(self.edges_ns) / NANOSECONDS
         quaternions = np.tile([0.0, 0.0, 0.0, 1.0], (len(dt) + 1, 1))
         _accumulate(np.ascontiguousarray(rates * dt[:, None]), quaternions)
         starts = Rotation.from_quat(quaternions[:-1])
@@ -92,15 +88,15 @@ class Rates:
             return np.concatenate([by_bias, by_scale], axis=2)
 
         whole = gathered(np.arange(len(dt)), dt)
-        within = np.clip(np.searchsorted(self._edges_ns, epochs_ns) - 1, 0, len(dt) - 1)
-        seconds = (epochs_ns - self._edges_ns[within]) / NANOSECONDS
+        within = np.clip(np.searchsorted(self.edges_ns, epochs_ns) - 1, 0, len(dt) - 1)
+        seconds = (epochs_ns - self.edges_ns[within]) / NANOSECONDS
         attitudes = starts[within] * Rotation.from_rotvec(rates[within] * seconds[:, None])
         sensitivity = (np.cumsum(whole, axis=0) - whole)[within] + gathered(within, seconds)
         return Track(attitudes, sensitivity, self._linked(epochs_ns, within))
 
     def _linked(self, epochs_ns: Array, within: Array) -> Array:
-        inside = (self._edges_ns[0] <= epochs_ns) & (epochs_ns <= self._edges_ns[-1])
-        covered = inside & (~self.gap[within] | (epochs_ns == self._edges_ns[within + 1]))
+        inside = (self.edges_ns[0] <= epochs_ns) & (epochs_ns <= self.edges_ns[-1])
+        covered = inside & (~self.gap[within] | (epochs_ns == self.edges_ns[within + 1]))
         gaps_before = np.cumsum(self.gap)[within]
         return np.append(False, covered[1:] & covered[:-1] & (np.diff(gaps_before) == 0))
 
@@ -111,9 +107,13 @@ class GyroLog:
     sensor: Gyro
     rates: Rates
 
+    @classmethod
+    def of(cls, readings: GyroReadings | None) -> "GyroLog | None":
+        if readings is None or len(readings.channel) < 2:
+            return None
+        rates = Rates(readings.channel, max(readings.sensor.axis_noise))
+        rates.gap |= readings.frozen > 0
+        return cls(readings.name, readings.sensor, rates)
+
     def track(self, epochs_ns: Array, scale: Array, bias: Array) -> Track:
         return self.rates.track(epochs_ns, Rotation.from_quat(self.sensor.mount), scale, bias)
-
-
-def _once_each(channel: Channel) -> Channel:
-    return channel[np.unique(channel.time_ns, return_index=True)[1]]

@@ -16,7 +16,7 @@ MOUNTS = "the mounts"
 # As good as zero, in rad, but it leaves every covariance invertible.
 _TRUSTED_SIGMA = 1e-13
 _PAIRS = ("xx", "yy", "zz", "xy", "xz", "yz")
-SYMMETRIC_BASIS = np.array([[[float(i + j in (p, p[::-1])) for j in "xyz"] for i in "xyz"] for p in _PAIRS])
+_SYMMETRIC_BASIS = np.array([[[float(i + j in (p, p[::-1])) for j in "xyz"] for i in "xyz"] for p in _PAIRS])
 """A magnetometer's scale matrix is symmetric, because the rest of it is a turn of the mount."""
 
 
@@ -34,7 +34,7 @@ class Parameters:
     """`blocks` are keyed by (sensor, "misalignment" | "bias" | "scale"), with the misalignments first.
 
     A misalignment is the rotation vector, in body axes, that turns the scenario's mount into the true one.
-    Bias and scale are in the sensor's own axes: reading = (I + scale) truth + bias.
+    The `calibrated` sensors have a bias or a scale, in their own axes: reading = (I + scale) truth + bias.
     """
 
     def __init__(
@@ -43,28 +43,40 @@ class Parameters:
         self.sensors = {name: s for name, s in sensors.items() if isinstance(s, VectorSensor | AttitudeSensor)}
         self.blocks: dict[tuple[str, str], Block] = {}
         self.size = 0
-        fields = [name for name, s in self.sensors.items() if isinstance(s, VectorSensor) and not s.direction]
+        fields = {name: s for name, s in self.sensors.items() if isinstance(s, VectorSensor) and not s.direction}
         _check_names("align.reference", filter(None, [settings.reference]), self.sensors)
         _check_names("align.trusted", settings.trusted, self.sensors)
         _check_names("align.magnetometers", settings.magnetometers, fields)
         choices = [*filter(None, [settings.reference]), *(n for n in (*settings.trusted, *self.sensors) if n in logged)]
         self.reference = next(iter(choices), "")
+        self.calibrated: dict[str, Gyro | VectorSensor] = {}
+        read = [name for name in self.sensors if name in logged]
+        # Alone, a field sensor has nothing to be aligned to, and only the field's magnitude to go by.
+        asked = [*settings.magnetometers, *(read if len(read) == 1 and gyro is None else ())]
+        priors = {name: _field_priors(field, settings, name in asked) for name, field in fields.items()}
+        priors = {name: prior for name, prior in priors.items() if any(prior) and name in (*asked, *read)}
         for name in self.sensors:
             if name in settings.trusted:
                 self._add(name, "misalignment", "xyz", _TRUSTED_SIGMA, None)
-            elif name in settings.magnetometers:
-                self._add(name, "misalignment", "xyz", settings.magnetometer_scale_sigma, f"the mount of {name}")
+            elif name in priors and priors[name][1]:
+                self._add(name, "misalignment", "xyz", priors[name][1], f"the mount of {name}")
             else:
                 self._add(name, "misalignment", "xyz", math.hypot(settings.shock, settings.prelaunch), MOUNTS)
         self.misalignments = slice(0, self.size)
         if gyro is not None and isinstance(sensor := sensors[gyro], Gyro):
+            self.calibrated[gyro] = sensor
             self._add(gyro, "bias", "xyz", sensor.bias_sigma, f"the bias of {gyro}")
             if settings.calibrate_gyro:
-                elements = [i + j for i in "xyz" for j in "xyz"]
-                self._add(gyro, "scale", elements, settings.gyro_scale_sigma, f"the scale of {gyro}")
-        for name in dict.fromkeys(settings.magnetometers):
-            self._add(name, "bias", "xyz", settings.magnetometer_bias_sigma, f"the bias of {name}")
-            self._add(name, "scale", _PAIRS, settings.magnetometer_scale_sigma, f"the scale of {name}")
+                elements, sigma = [i + j for i in "xyz" for j in "xyz"], sensor.scale_sigma or settings.gyro_scale_sigma
+                self._add(gyro, "scale", elements, sigma, f"the scale of {gyro}")
+            elif sensor.scale_sigma:
+                self._add(gyro, "scale", _PAIRS[:3], sensor.scale_sigma, f"the scale of {gyro}")
+        for name, (bias_sigma, scale_sigma) in priors.items():
+            self.calibrated[name] = fields[name]
+            if bias_sigma:
+                self._add(name, "bias", "xyz", bias_sigma, f"the bias of {name}")
+            if scale_sigma:
+                self._add(name, "scale", _PAIRS, scale_sigma, f"the scale of {name}")
 
     def _add(self, sensor: str, what: str, elements: Collection[str], sigma: float, family: str | None) -> None:
         self.blocks[sensor, what] = Block(slice(self.size, self.size + len(elements)), tuple(elements), sigma, family)
@@ -80,10 +92,15 @@ class Parameters:
 
     def errors(self, values: Array, sensor: str) -> tuple[Array, Array]:
         """A sensor's scale matrix and bias. What is not being estimated is zero."""
-        scale, bias = values[self.columns(sensor, "scale")], values[self.columns(sensor, "bias")]
-        if len(scale) == len(SYMMETRIC_BASIS):
-            scale = np.tensordot(scale, SYMMETRIC_BASIS, 1)
-        return scale.reshape(3, 3) if len(scale) else np.zeros((3, 3)), bias if len(bias) else np.zeros(3)
+        scale, bias = np.zeros((3, 3)), values[self.columns(sensor, "bias")]
+        if block := self.blocks.get((sensor, "scale")):
+            scale = np.tensordot(values[block.at], self.scale_basis(sensor), 1)
+        return scale, bias if len(bias) else np.zeros(3)
+
+    def scale_basis(self, sensor: str) -> Array:
+        """The matrix (3, 3) that each element of the scale multiplies: the diagonal, the symmetric part, or all."""
+        count = len(self.columns(sensor, "scale"))
+        return _SYMMETRIC_BASIS[:count] if count <= len(_PAIRS) else np.eye(count).reshape(-1, 3, 3)
 
     def mount(self, values: Array, sensor: str) -> Rotation:
         turn = Rotation.from_rotvec(values[self.columns(sensor, "misalignment")])
@@ -95,6 +112,15 @@ class Parameters:
         result: Array = values + step
         result[self.misalignments] = (turn * before).as_rotvec().ravel()
         return result
+
+
+def _field_priors(sensor: VectorSensor, settings: AlignSettings, asked: bool) -> tuple[float, float]:
+    """The sigmas of its bias and its scale: its own, or else `[align]`'s if it is `asked` for. 0 is not estimated."""
+    gain = float(np.linalg.norm(sensor.known_matrix, 2))
+    return (
+        sensor.bias_sigma / gain or settings.magnetometer_bias_sigma * asked,
+        float(np.max(sensor.matrix_sigma)) or settings.magnetometer_scale_sigma * asked,
+    )
 
 
 def _check_names(key: str, names: Iterable[str], known: Collection[str]) -> None:

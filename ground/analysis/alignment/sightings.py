@@ -9,12 +9,10 @@ from scipy.spatial.transform import Rotation
 from flightsw.devices import AttitudeSensor, VectorSensor
 from flightsw.devices.attitude import QUATERNION_TOLERANCE
 from flightsw.records import Array
-from ground.analysis.alignment.parameters import SYMMETRIC_BASIS, Parameters
+from ground.analysis.alignment.parameters import Parameters
+from ground.analysis.screening.readings import LARGEST_READING
 from ground.data.errors import InputError
 from ground.data.readings import Channel
-
-# The flight computer's limits, so that both refuse the same readings.
-LARGEST_READING = 1e30
 
 
 @dataclass(frozen=True)
@@ -113,8 +111,8 @@ class Sightings:
                 seen, size = to_sensor.apply(channel.references), _lengths(channel.references)
                 residual[mine] = channel.values - seen - seen @ scale - bias
                 by_attitude[mine] = (np.eye(3) + scale) @ np.cross(np.eye(3), seen[:, None]) @ mount.inv().as_matrix()
-                if (name, "scale") in parameters.blocks:
-                    own[:, :, parameters.columns(name, "scale")] = np.einsum("pij,nj->nip", SYMMETRIC_BASIS, seen)
+                own[:, :, parameters.columns(name, "scale")] = (parameters.scale_basis(name) @ seen.T).T
+                if (name, "bias") in parameters.blocks:
                     own[:, :, parameters.columns(name, "bias")] = np.eye(3)
             own[:, :, parameters.columns(name, "misalignment")] = by_attitude[mine]
             by_parameter[mine] = own

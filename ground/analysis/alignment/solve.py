@@ -7,16 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from flightsw.devices import Gyro, Sensor
+from flightsw.devices import AttitudeSensor, VectorSensor
 from flightsw.records import Array
 from ground.analysis.alignment.attitude_independent import BatchFit
 from ground.analysis.alignment.evidence import Widened, widen_priors
 from ground.analysis.alignment.filters import solve_augmented, solve_two_stage
 from ground.analysis.alignment.fit import Fit, Gaussian, Misfit
-from ground.analysis.alignment.gyros import GyroLog, Rates
+from ground.analysis.alignment.gyros import GyroLog
 from ground.analysis.alignment.parameters import Parameters
 from ground.analysis.alignment.sightings import Sightings
 from ground.analysis.alignment.trajectory import TrajectoryFit
+from ground.analysis.screening.readings import calibrated, find_gyro, without_repeats
+from ground.analysis.verdict import Finding
 from ground.data.errors import InputError, RunError, unknown
 from ground.data.readings import Channel
 from ground.environment.references import with_references
@@ -44,6 +46,7 @@ class Alignment:
     sightings: Sightings
     gyro: GyroLog | None
     logged: Mapping[str, int]
+    faults: list[Finding]
     posterior: Gaussian
     as_stated: Gaussian
     prior: Widened
@@ -59,8 +62,14 @@ class Alignment:
 def align(scenario: Scenario, channels: Mapping[str, Channel], method: str | None = None) -> Alignment:
     """By default the method is "two-stage" if the logs have a gyro, and otherwise "batch"."""
     sensors, settings = scenario.sensors, scenario.align
-    channels = {name: with_references(scenario, name, channel) for name, channel in channels.items() if channel}
-    gyro = _find_gyro(sensors, channels)
+    channels = {name: channel for name, channel in channels.items() if channel}
+    logged, faults = {name: len(channels.get(name, ())) for name in sensors}, []
+    for name, sensor in sensors.items():
+        if isinstance(sensor, VectorSensor | AttitudeSensor) and name in channels:
+            alive, repeats = without_repeats(name, sensor, with_references(scenario, name, channels[name]))
+            channels[name] = calibrated(sensor, alive)
+            faults += repeats
+    gyro = GyroLog.of(find_gyro(scenario, channels))
     method = method or ("two-stage" if gyro else "batch")
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -77,27 +86,17 @@ def align(scenario: Scenario, channels: Mapping[str, Channel], method: str | Non
         fit = TrajectoryFit(sightings, gyro, solve_augmented if method == "kalman" else solve_two_stage)
     else:
         fit = BatchFit(sightings, gyro, settings.window)
-    logged = {name: len(channels.get(name, ())) for name in parameters.sensors}
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return Alignment(method, settings, sightings, gyro, logged, *_iterate(fit, sightings, settings.gate))
+            return Alignment(
+                method, settings, sightings, gyro, logged, faults, *_iterate(fit, sightings, settings.gate)
+            )
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise _no_fit("diverged") from error
 
 
 def _no_fit(how: str) -> RunError:
     return RunError(f"the alignment {how}: check the logs' units, time tags and references against the scenario")
-
-
-def _find_gyro(sensors: Mapping[str, Sensor], channels: Mapping[str, Channel]) -> GyroLog | None:
-    for name, sensor in sensors.items():
-        if (
-            isinstance(sensor, Gyro)
-            and name in channels
-            and (rates := Rates.of_gyro(channels[name], max(sensor.axis_noise)))
-        ):
-            return GyroLog(name, sensor, rates)
-    return None
 
 
 def _iterate(fit: Fit, sightings: Sightings, gate: float) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space, polar
+from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from flightsw.records import Array
+from ground.analysis.alignment.calibrations import calibration, calibration_keys, gyro_mount
 from ground.analysis.alignment.evidence import Evidence
 from ground.analysis.alignment.parameters import MOUNTS
 from ground.analysis.alignment.solve import Alignment
+from ground.analysis.screening.traces import ResidualTraces
 from ground.data.errors import counted
-from ground.data.tables import Table, join, select, spread
+from ground.data.tables import Table, spread
 
 Summary = dict[str, Any]
 
@@ -31,48 +33,58 @@ def summarise(alignment: Alignment) -> Summary:
     mounts = {
         name: _quaternion(parameters.mount(posterior.mean, name), s.mount) for name, s in parameters.sensors.items()
     }
+    if gyro := alignment.gyro:
+        mounts |= (
+            {gyro.name: _quaternion(mount, gyro.sensor.mount)} if (mount := gyro_mount(alignment)) is not None else {}
+        )
+    settings: Summary = {name: {"mount": mount} for name, mount in mounts.items()}
+    for name, keys in calibration_keys(alignment).items():
+        settings[name] = settings.get(name, {}) | keys
     turns = {name: posterior.mean[parameters.columns(name, "misalignment")] for name in parameters.sensors}
     sensors = {name: _readings(alignment, name) for name in parameters.sensors}
     return {
         "method": alignment.method,
         "passes": alignment.passes,
         "gyro": alignment.gyro and alignment.gyro.name,
-        "mounts": mounts | _gyro_mount(alignment),
+        "mounts": mounts,
         **_with_covariance(turns, posterior.root[parameters.misalignments]),
         "relative": _relative(alignment, turns),
         "launch_shock": _launch_shock(alignment),
-        "calibration": _calibration(alignment),
+        "calibration": calibration(alignment),
+        "settings": settings,
         "sensors": sensors,
         "undetermined": list(_undetermined(alignment)),
         "notes": list(_notes(alignment, sensors)),
     }
 
 
-def residual_table(alignment: Alignment) -> Table:
-    """A row for each sighting."""
-    sightings, tables = alignment.sightings, []
+def residual_columns(alignment: Alignment) -> list[str]:
+    return [f"{name}_{column}" for name in alignment.sightings.channels for column in (*"xyz", "used")]
+
+
+def residual_tables(alignment: Alignment, rows: int) -> Iterator[Table]:
+    """A row for each sighting, so many `rows` at a time."""
+    sightings, names = alignment.sightings, list(alignment.parameters.sensors)
+    for first in range(0, len(sightings), rows):
+        span = slice(first, first + rows)
+        cells = np.column_stack([alignment.misfit.residual[span], alignment.used[span]])
+        each = [np.where(sightings.sensor[span, None] == names.index(n), cells, np.nan) for n in sightings.channels]
+        yield {"time_ns": sightings.time_ns[span], **spread(residual_columns(alignment), np.hstack(each))}
+
+
+def residual_traces(alignment: Alignment) -> ResidualTraces:
+    sightings, misfit, traces = alignment.sightings, alignment.misfit, ResidualTraces()
     for name in sightings.channels:
-        mine = sightings.of(name)
-        residuals = spread([f"{name}_{axis}" for axis in "xyz"], alignment.misfit.residual[mine])
-        tables.append({"time_ns": sightings.time_ns[mine], **residuals, f"{name}_used": alignment.used[mine] * 1.0})
-    table = join(tables)
-    return select(table, np.argsort(table["time_ns"], kind="stable"))
+        mine, noise = sightings.of(name), alignment.parameters.sensors[name].axis_noise
+        mine = mine[misfit.freedom[mine] > 0] if misfit.freedom.any() else mine
+        traces.add(name, sightings.time_ns[mine], misfit.residual[mine] / noise, alignment.used[mine])
+    return traces
 
 
 def _quaternion(mount: Rotation, like: tuple[float, ...]) -> list[float]:
     """With the scenario's sign, so that the two can be compared by eye."""
     q = mount.as_quat()
     return list((q * math.copysign(1.0, q @ like)).tolist())
-
-
-def _gyro_mount(alignment: Alignment) -> dict[str, list[float]]:
-    """The part of the gyro's scale matrix that is a rotation."""
-    gyro = alignment.gyro
-    if gyro is None or (gyro.name, "scale") not in alignment.parameters.blocks:
-        return {}
-    turn, _ = polar(np.eye(3) + alignment.parameters.errors(alignment.posterior.mean, gyro.name)[0])
-    mount = Rotation.from_quat(gyro.sensor.mount) * Rotation.from_matrix(turn).inv()
-    return {gyro.name: _quaternion(mount, gyro.sensor.mount)}
 
 
 def _with_covariance(turns: dict[str, Array], root: Array) -> Summary:
@@ -126,17 +138,6 @@ def _launch_shock(alignment: Alignment) -> Summary | None:
         return None
     best, low, high = (math.sqrt(max(total**2 - prelaunch**2, 0.0)) for total in totals)
     return {"estimate": best, "low": low, "high": high, "samples": samples}
-
-
-def _calibration(alignment: Alignment) -> Summary:
-    parameters, posterior = alignment.parameters, alignment.posterior
-    sigma = np.linalg.norm(posterior.root, axis=1)
-    found: Summary = {}
-    for name, what in parameters.blocks:
-        if what != "misalignment":
-            value, error = (parameters.errors(v, name)[what == "bias"].tolist() for v in (posterior.mean, sigma))
-            found.setdefault(name, {}).update({what: value, f"{what}_sigma": error})
-    return found
 
 
 def _readings(alignment: Alignment, name: str) -> Summary:

@@ -79,9 +79,11 @@ class TrajectoryFit:
 
         transition = np.tile(np.eye(STATES), (count, 1, 1))
         transition[:, :3] = np.concatenate([carry, -by_bias], axis=2)
-        columns = np.concatenate([parameters.columns(self._gyro.name, what) for what in ("bias", "scale")])
+        name = self._gyro.name
         forcing = np.zeros((count, STATES, parameters.size))
-        forcing[:, :3, columns] = -sensitivity[:, :, : len(columns)]
+        forcing[:, :3, parameters.columns(name, "bias")] = -by_bias
+        by_scale = sensitivity[:, :, 3:] @ parameters.scale_basis(name).reshape(-1, 9).T
+        forcing[:, :3, parameters.columns(name, "scale")] = -by_scale
         offset = np.zeros((count, STATES))
         offset[:, :3] = (self._attitudes.inv() * self._attitudes[earlier] * turns).as_rotvec()
 

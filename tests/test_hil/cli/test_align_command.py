@@ -29,7 +29,7 @@ def align(*arguments):
 
 def test_the_printed_mounts_can_be_pasted_and_leave_nothing_to_correct(case, log, tmp_path):
     pasted = flightsw("align", "alignment", log).stdout.partition("# Corrected mounts")[2]
-    mounts = {name: table["mount"] for name, table in tomllib.loads(pasted)["sensors"].items()}
+    mounts = {name: table["mount"] for name, table in tomllib.loads(pasted)["sensors"].items() if "mount" in table}
     assert np.abs(relative_errors(mounts, case.true_mounts)).max() < 15 * ARCSEC
     (tmp_path / "mine.toml").write_text(f'extends = "alignment"\n{pasted}')
     again = json.loads(align(tmp_path / "mine.toml", log, "--json"))

@@ -7,7 +7,8 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from ground import InputError, load_scenario
-from ground.analysis.smoothing.smoother import MODEL_ERROR, smooth
+from ground.analysis.smoothing.smoother import smooth
+from ground.analysis.smoothing.solved import MODEL_ERROR
 from ground.data.readings import Channel
 from ground.data.tables import join, stack, to_nanoseconds
 from ground.logs.reader import read_logs
@@ -109,7 +110,7 @@ def test_matches_a_direct_minimisation(order, weight, gyro):
 @pytest.mark.parametrize("order", [1, 2])
 def test_follows_a_quick_tumble_from_a_cold_start(names, order):
     time_ns, truth, channels = motion(600)
-    result = smooth(scenario_with(names, order=order), channels)
+    result = smooth(scenario_with(names, order=order, method="model-error"), channels)
     # Order 1 without a gyro pulls the rate towards zero, so it can do little better than the readings.
     assert rms(error_of(result.estimates, time_ns, truth)) < (0.04 if order == 1 else 0.02)
     assert result.summary["residual_ratio"] < 1.1
@@ -142,6 +143,7 @@ def test_the_constraint_finds_its_root_or_says_that_there_is_none(scale, has_roo
     assert summary["arcs"][0]["has_root"] is has_root
     assert (abs(summary["residual_ratio"] - 1) < 1e-3) is has_root
     assert ("has no root" in describe(summary)) is not has_root
+    assert has_root or summary["verdict"]["level"] == "bad"
 
 
 def test_a_pinned_first_state_stays_put():
@@ -208,7 +210,12 @@ def test_the_command_on_the_shared_sampex_log(data, tmp_path):
     assert np.array_equal(estimates["t"], truth["t"])
     assert rms(angles_between(estimates, truth)) < 0.2 * DEGREE
     assert 0.93 < summary["residual_ratio"] < 1.07
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {"estimates.csv", "summary.json", "scenario.toml"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {
+        "estimates.csv",
+        "summary.json",
+        "scenario.toml",
+        "report.html",
+    }
     assert load_scenario(tmp_path / "scenario.toml").smooth == load_scenario("sampex").smooth
 
 

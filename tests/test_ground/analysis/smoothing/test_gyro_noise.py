@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import DEGREE, rms
 
-from ground.analysis.smoothing.gyro import smooth_axis
+from ground.analysis.smoothing.model_error.gyro import smooth_axis
 
 NOISE = 3.006e-7
 

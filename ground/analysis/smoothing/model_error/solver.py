@@ -10,9 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from flightsw.devices import Quadruple, Triple
 from flightsw.records import Array
-from ground.analysis.smoothing import sweeps
 from ground.analysis.smoothing.arc import Arc
-from ground.analysis.smoothing.constraint import constrained_weight
+from ground.analysis.smoothing.model_error import sweeps
+from ground.analysis.smoothing.model_error.constraint import constrained_weight
 from ground.data.errors import InputError
 from ground.scenario.smooth import SmoothSettings
 
@@ -76,13 +76,14 @@ class Solver:
     def __init__(self, arc: Arc, settings: SmoothSettings) -> None:
         self._arc, self._settings = arc, settings
         self._memory = float(settings.order - 1)
+        self._information = arc.reading_information().sum()
         self._gains = np.zeros(len(arc.samples), sweeps.GAIN)
         self._free = np.repeat([settings.first_attitude is None, settings.first_rate is None], 3)
         self.iterations = self.starts = 0
 
     def weight_for(self, seconds: float) -> float:
         """The weight that averages the readings over about this long."""
-        return float(self._arc.information / self._arc.duration * seconds ** (2 * self._settings.order))
+        return float(self._information / self._arc.duration * seconds ** (2 * self._settings.order))
 
     def _stiffness(self, weight: float) -> Array:
         dt = self._arc.samples["dt"][:-1]
@@ -215,6 +216,12 @@ class Solver:
         limits = self.weight_for(_SHORTEST_AVERAGE * interval), self.weight_for(self._arc.duration)
         weight, has_root = constrained_weight(ratio_at, latest.weight, *limits)
         return self._refine(latest.track, weight, latest.used, thorough=True), has_root
+
+    def residuals(self, fit: Fit) -> Array:
+        """Whitened, and in each sensor's axes."""
+        arc, residuals = self._arc, np.empty((len(fit.used), 3), "f4")
+        sweeps.fill_residuals(arc.samples, arc.readings, arc.sensors, fit.track, residuals)
+        return residuals
 
     def sigmas(self, fit: Fit) -> Array | None:
         """Of the attitude and the rate correction (n, 6), if the model error is white; None if not all is observed."""

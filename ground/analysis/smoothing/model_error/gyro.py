@@ -8,7 +8,7 @@ import numpy as np
 
 from flightsw.jit import host_function
 from flightsw.records import Array
-from ground.analysis.smoothing.constraint import constrained_weight
+from ground.analysis.smoothing.model_error.constraint import constrained_weight
 
 _SHORTEST_AVERAGE: Final = 1e-2  # intervals
 _FIRST_AVERAGE: Final = 10.0

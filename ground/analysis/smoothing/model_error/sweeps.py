@@ -45,12 +45,6 @@ from ground.analysis.smoothing.matrices import (
     transpose,
 )
 
-SAMPLE = record(dt="f8", gyro=("f8", 3), first="i8", stop="i8")
-"""The interval that starts here, and the range of the readings taken here."""
-READING = record(value=("f8", 4), reference=("f8", 3), sensor="i8")
-"""A vector in body axes with its inertial reference, or a quaternion of the body."""
-SENSOR = record(whitening=("f8", 3, 3), gives_attitude="u1")
-"""Row i is sensor axis i in body axes, over its sigma."""
 STATE = record(q=("f8", 4), b=("f8", 3))
 GAIN = record(spread=("f8", 3, 3), feedback=("f8", 3, 3), step=("f8", 3))
 """The best change in b is step + feedback a + stiffness spread (the change carried over), with covariance spread."""
@@ -131,6 +125,13 @@ def residual_squares(samples: Array, readings: Array, sensors: Array, track: Arr
         for i in range(samples[k].first, samples[k].stop):
             residual, _ = _linearise(readings[i], sensors[readings[i].sensor], quaternion(track[k].q))
             squares[i] = dot(residual, residual)
+
+
+@entry
+def fill_residuals(samples: Array, readings: Array, sensors: Array, track: Array, residuals: Array) -> None:
+    for k in range(len(samples)):
+        for i in range(samples[k].first, samples[k].stop):
+            store(residuals[i], _linearise(readings[i], sensors[readings[i].sensor], quaternion(track[k].q))[0])
 
 
 @entry

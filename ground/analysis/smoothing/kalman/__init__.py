@@ -1,0 +1,1 @@
+"""The smoother that models the gyro's noise and bias, and finds the sensors' faults."""

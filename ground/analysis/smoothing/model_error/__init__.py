@@ -1,0 +1,1 @@
+"""The minimum-model-error estimator of Crassidis and Markley."""
