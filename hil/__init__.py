@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hil.api import Result, boot, estimate, run
+    from hil.api import boot, estimate, run
+    from hil.api.results import Result
     from hil.client import Client
 
 __all__ = ["Client", "Result", "boot", "estimate", "run"]
@@ -13,5 +14,6 @@ __all__ = ["Client", "Result", "boot", "estimate", "run"]
 def __getattr__(name: str) -> Any:
     # Numba takes half a second to import, which `flightsw --help` must not pay.
     if name in __all__:
-        return getattr(importlib.import_module("hil.client" if name == "Client" else "hil.api"), name)
+        module = {"Client": "hil.client", "Result": "hil.api.results"}.get(name, "hil.api")
+        return getattr(importlib.import_module(module), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -96,7 +96,7 @@ def test_a_picture():
 
 
 def test_a_progress_bar(monkeypatch):
-    from hil.cli.progress import _start_bar
+    from hil.operations.progress import _start_bar
 
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     bar = _start_bar("frames")

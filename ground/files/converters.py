@@ -43,22 +43,22 @@ def columnar(file: Stream, start: bytes) -> bytes:
     try:
         if lazy.select(pl.len()).collect().item() * len(lazy.collect_schema()) * _BYTES_IN_A_CELL > MAX_BYTES:
             raise InputError(f"{file} is too large: the limit is {MAX_BYTES:,} bytes, once unpacked")
-        flat = [part for column in lazy.collect().iter_columns() for part in _flat_columns(column)]
+        flat = [part for column in lazy.collect().iter_columns() for part in flat_columns(column)]
         return pl.DataFrame(flat).write_csv().encode()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"cannot read {file}: {str(error).splitlines()[0]}") from error
 
 
-def _flat_columns(column: Any) -> Iterator[Any]:
+def flat_columns(column: Any) -> Iterator[Any]:
     import polars as pl
 
     if column.dtype == pl.Struct:
         for part in column.struct.unnest().iter_columns():
-            yield from _flat_columns(part.alias(f"{column.name}_{part.name}"))
+            yield from flat_columns(part.alias(f"{column.name}_{part.name}"))
     elif column.dtype.is_nested():
         lists = column.arr.to_list() if column.dtype == pl.Array else column
         for i in range(lists.list.len().max() or 0):
-            yield from _flat_columns(lists.list.get(i, null_on_oob=True).alias(f"{column.name}_{i}"))
+            yield from flat_columns(lists.list.get(i, null_on_oob=True).alias(f"{column.name}_{i}"))
     elif column.dtype == pl.Duration:
         yield column.dt.total_nanoseconds().alias(f"{column.name} (ns)")
     elif column.dtype != pl.Binary:

@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, TypeAlias
 
 from ground.data.errors import InputError
 from ground.files import aem, converters, space_packets
@@ -52,6 +52,10 @@ class Found(Stream):
     def holding(self, content: bytes, part: str = "", **changes: Any) -> "Found":
         name = f"{self.name}/{part}" if part else self.name
         return dataclasses.replace(self, name=name, open=lambda: io.BytesIO(content), **changes)
+
+
+Log: TypeAlias = Path | Found
+"""What a user names, or a table that was in memory."""
 
 
 def files_under(folder: Path) -> list[Path]:
@@ -176,10 +180,14 @@ def _as_text(file: Found, start: bytes, dictionary: Stream | None) -> list[Found
     return [file.holding(text, name, named=False, first_line=0, remark=note) for name, text, note in tables]
 
 
-def find_tables(paths: Sequence[Path], passed_over: list[str], xtce: Path | None = None) -> list[Found]:
+def find_tables(paths: Sequence[Log], passed_over: list[str], xtce: Path | None = None) -> list[Found]:
     """Why each file of a folder or an archive is no table goes into `passed_over`."""
-    leaves, unpacker = [], _Unpacker()
+    leaves: list[tuple[Found, bytes]] = []
+    unpacker = _Unpacker()
     for path in paths:
+        if isinstance(path, Found):
+            leaves += unpacker.leaves(path)
+            continue
         try:
             files = [_on_disk(p, False) for p in files_under(path)] if path.is_dir() else [_on_disk(path, True)]
         except OSError as error:

@@ -270,9 +270,11 @@ def read_tables(files: Sequence[Found], scenario: Scenario, passed_over: Sequenc
         raise InputError(f"{error} (--skip-bad-rows skips and counts such rows)") from error
 
 
-def read_logs(paths: Sequence[str | os.PathLike[str]], scenario: Scenario) -> SensorLog:
+def read_logs(paths: Sequence[str | os.PathLike[str] | Found], scenario: Scenario) -> SensorLog:
     """Merge files, folders and archives by time. "-" is standard input."""
     passed_over: list[str] = []
     xtce = scenario.log.xtce_file
-    files = find_tables([Path(path) for path in paths], passed_over, Path(xtce) if xtce else None)
+    files = find_tables(
+        [p if isinstance(p, Found) else Path(p) for p in paths], passed_over, Path(xtce) if xtce else None
+    )
     return read_tables(files, scenario, passed_over)

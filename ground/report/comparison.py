@@ -1,15 +1,18 @@
 """Several estimators' runs, as a table and a figure."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
 
+from ground.analysis.verdict.finding import LEVELS
 from ground.data.errors import counted
 from ground.data.series import Series, means
 from ground.data.units import format_angle, format_time
 from ground.report.axes import log_axis, time_axis
 from ground.report.chart import WIDE, Chart, colour
+from ground.report.markup import page, paragraph, section, table
 from ground.report.verdict import span_text, verdict_counts
 
 Summary = dict[str, Any]
@@ -63,14 +66,16 @@ def _angle_column(
     return lambda run: format_angle(error[key], best) if (error := find(run)) else None
 
 
-def _table(summary: Summary) -> Iterator[str]:
+def _table(summary: Summary) -> list[list[str]]:
+    """The head, and then the rows. That of a run which did not finish has only its name and the reason."""
     runs = {name: run for name, run in summary["estimators"].items() if run["status"] == "complete"}
+    baseline = summary.get("baseline", "").rpartition("=")[2] if len(summary.get("swept", ())) < 2 else "the first"
     columns: dict[str, Callable[[Summary], str | None]] = {
         "verdict": lambda run: run["verdict"]["level"],
         "RMS error": _angle_column(runs, lambda run: main_error(run["errors"]), "rms"),
         "worst": _angle_column(runs, lambda run: main_error(run["errors"]), "worst"),
         "pointing": _angle_column(runs, lambda run: run.get("pointing"), "rms"),
-        f"from {summary.get('baseline')}": _angle_column(runs, lambda run: run.get("difference"), "rms"),
+        f"from {baseline}": _angle_column(runs, lambda run: run.get("difference"), "rms"),
         "NEES/states": lambda run: "{mean:.3g}/{states}".format(**run["nees"]) if "nees" in run else None,
         "innovations": _innovation_ratio,
         "rejected": lambda run: f"{sum(sensor.get('rejected', 0) for sensor in run['sensors'].values()):,}",
@@ -79,15 +84,22 @@ def _table(summary: Summary) -> Iterator[str]:
         "p99": lambda run: format_time(run["frame_time"]["p99"]) if run["frame_time"]["worst"] else None,
     }
     cells = {title: {name: cell(run) for name, run in runs.items()} for title, cell in columns.items()}
-    widths = {title: max(map(len, [title, *filter(None, c.values())])) for title, c in cells.items() if any(c.values())}
-    first = max(map(len, ["estimator", *summary["estimators"]]))
-    yield "  ".join(["estimator".ljust(first), *(title.rjust(width) for title, width in widths.items())])
+    cells = {title: column for title, column in cells.items() if any(column.values())}
+    rows = [["setting" if "swept" in summary else "estimator", *cells]]
     for name, run in summary["estimators"].items():
         if name in runs:
-            row = [(cells[title][name] or "-").rjust(width) for title, width in widths.items()]
+            rows.append([name, *(column[name] or "-" for column in cells.values())])
         else:
-            row = [f"{run['status']}: {run['failure'].splitlines()[0]}".removeprefix("interrupted: ")]
-        yield "  ".join([name.ljust(first), *row])
+            rows.append([name, f"{run['status']}: {run['failure'].splitlines()[0]}".removeprefix("interrupted: ")])
+    return rows
+
+
+def _table_lines(summary: Summary) -> Iterator[str]:
+    rows = _table(summary)
+    first = max(len(row[0]) for row in rows)
+    widths = [max(len(row[k]) for row in rows if len(row) == len(rows[0])) for k in range(1, len(rows[0]))]
+    for name, *cells in rows:
+        yield "  ".join([name.ljust(first), *(map(str.rjust, cells, widths) if len(cells) == len(widths) else cells)])
 
 
 def _notes(runs: Mapping[str, Summary]) -> Iterator[str]:
@@ -108,8 +120,32 @@ def _notes(runs: Mapping[str, Summary]) -> Iterator[str]:
         yield f"note: {note}" if len(names) == len(runs) else f"note: {', '.join(names)}: {note}"
 
 
-def describe_comparison(summary: Summary) -> str:
+def _headline(summary: Summary) -> str:
     since = f", scored from {summary['scored_from']:,g} s" if summary["scored_from"] else ""
-    headline = f"{summary['scenario']}: {counted(len(summary['estimators']), 'estimator')}{since}"
-    headline += f"; {verdict_counts(summary['verdicts'])}"
-    return "\n".join([headline, *(f"  {line}" for line in (*_table(summary), *_notes(summary["estimators"])))])
+    rows = counted(len(summary["estimators"]), "setting" if "swept" in summary else "estimator")
+    return f"{summary['scenario']}: {rows}{since}"
+
+
+def describe_comparison(summary: Summary) -> str:
+    lines = (*_table_lines(summary), *_notes(summary["estimators"]))
+    return "\n".join([f"{_headline(summary)}; {verdict_counts(summary['verdicts'])}", *(f"  {line}" for line in lines)])
+
+
+def worst_level(summary: Mapping[str, Any]) -> str:
+    """Of many runs. One that did not finish counts as bad."""
+    finished = summary["status"] == "complete" and not summary.get("failed")
+    return [*(level for level in LEVELS if summary["verdicts"][level]), LEVELS[-1]][-2 if finished else -1]
+
+
+def counts_box(summary: Summary) -> str:
+    counts = escape(verdict_counts(summary["verdicts"]))
+    return f'<div class="verdict {worst_level(summary)}"><p><b>Verdicts</b> {counts}</p></div>'
+
+
+def comparison_page(summary: Summary, charts: Sequence[Chart]) -> str:
+    head, *rows = _table(summary)
+    finished = [row for row in rows if summary["estimators"][row[0]]["status"] == "complete"]
+    body = [counts_box(summary), *(paragraph(": ".join(row), "failure") for row in rows if row not in finished)]
+    body.append(f'<div class="broad" tabindex="0">{table(head, finished)}</div>')
+    body += [paragraph(note, "aside") for note in _notes(summary["estimators"])]
+    return page(_headline(summary), [*body, *section("Over time", "", [*charts])])

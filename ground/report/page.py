@@ -29,6 +29,13 @@ class Report:
         self._history = History(list(scenario.sensors))
         self._control = ControlCharts(scenario)
 
+    def charts(self, summary: Summary) -> list[Chart]:
+        """The chief ones: the errors if there is a truth, and otherwise the estimates."""
+        figures = Figures(self._history, self._scenario)
+        spans = [(finding["start"], finding["end"]) for finding in summary["verdict"]["findings"]]
+        charts = figures.whole_attitude() + (figures.errors(attitude=True) or figures.estimates())
+        return [chart.shade(spans) for chart in charts]
+
     def add(self, batch: FlownFrames) -> None:
         self._history.add(batch)
         self._control.add(batch)

@@ -3,6 +3,7 @@
 import math
 import os
 import tomllib
+from collections.abc import Mapping
 from datetime import MAXYEAR, MINYEAR, UTC, datetime
 from pathlib import Path
 from typing import Any, Final, TypeAlias
@@ -11,6 +12,7 @@ from ground.data.errors import InputError, unknown
 from ground.files import read_text
 
 Document: TypeAlias = dict[str, Any]
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 MAX_EXTENDS: Final = 16
 _BUILT_IN = Path(__file__).parent / "built_in"
@@ -46,8 +48,12 @@ def built_in_text(name: str) -> str:
     return read_text(_BUILT_IN / f"{name}.toml")
 
 
-def read_document(source: str | os.PathLike[str], beside: Path | None = None, chain: tuple[Path, ...] = ()) -> Document:
-    """A built-in name or a file, with all that it extends merged in."""
+def read_document(source: Source, beside: Path | None = None, chain: tuple[Path, ...] = ()) -> Document:
+    """A built-in name, a file, or a dict of what a file would hold, with all that it extends merged in."""
+    if isinstance(source, Mapping):
+        return _extended(normalise(plain(source), Path.cwd()), Path("scenario"), chain)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a scenario is a built-in name, a file or a dict, and this is a {type(source).__name__}")
     path = _locate(os.fspath(source), beside)
     if path.resolve() in chain:
         raise InputError(f"{path} extends itself, by way of {chain[-1]}")
@@ -62,20 +68,26 @@ def read_document(source: str | os.PathLike[str], beside: Path | None = None, ch
         raise InputError(f"{path} nests its tables or arrays too deeply") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
+    return _extended(document, path, (*chain, path.resolve()))
+
+
+def _extended(document: Document, path: Path, chain: tuple[Path, ...]) -> Document:
     document.setdefault("name", path.stem)
     base = document.pop("extends", None)
     if base is None:
         return document
     if not isinstance(base, str):
         raise InputError(f"{path}: extends must name a built-in scenario or a file, not {base!r}")
-    return merge(read_document(base, path.parent, (*chain, path.resolve())), {"description": "", **document})
+    return merge(read_document(base, path.parent, chain), {"description": "", **document})
 
 
-def source_files(source: str, beside: Path | None = None) -> list[Path]:
+def source_files(source: Source, beside: Path | None = None) -> list[Path]:
     """The file of a scenario that has loaded, and those that it extends."""
-    path = _locate(source, beside)
+    if isinstance(source, Mapping):
+        return source_files(source["extends"]) if source.get("extends") else []
+    path = _locate(os.fspath(source), beside)
     base = tomllib.loads(read_text(path)).get("extends") if path.is_file() else None
-    return [path, *(source_files(base, path.parent) if base else ())]
+    return [path.absolute(), *(source_files(base, path.parent) if base else ())]
 
 
 def _locate(source: str, beside: Path | None) -> Path:
@@ -150,14 +162,14 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 def override(document: Document, key: str, value: Any) -> Document:
     """The document with one dotted key changed."""
     for part in reversed(key.split(".")):
-        value = {part: _plain(value)}
+        value = {part: plain(value)}
     return merge(document, normalise(value, Path.cwd()))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Tuples, paths and NumPy values as TOML would give them."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()

@@ -1,10 +1,10 @@
 """From a scenario's name or file to a validated `Scenario`."""
 
 import dataclasses
-import os
 import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime
+from pathlib import Path
 from typing import Any
 
 from flightsw.core import registry
@@ -17,7 +17,7 @@ from ground.plugins import Plugin, Plugins, load_plugins
 from ground.scenario.commands import check_commands
 from ground.scenario.convert import choose, convert, table_at
 from ground.scenario.dispersions import disperse
-from ground.scenario.document import Document, override, read_document
+from ground.scenario.document import Document, Source, override, read_document, source_files
 from ground.scenario.extremes import naming_extremes
 from ground.scenario.faults import check_faults
 from ground.scenario.schema import SCENARIO_FORMAT, FixedKeys, Scenario, Truth
@@ -28,19 +28,20 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,31}")
 
 
 def load_scenario(
-    source: str | os.PathLike[str],
+    source: Source,
     settings: Mapping[str, Any] | None = None,
     *,
     estimator: str | None = None,
     seed: int | None = None,
     plugins: Sequence[Plugin] = (),
 ) -> Scenario:
-    """Read a built-in scenario or a TOML file. `settings` maps dotted keys to values, as `--set` does.
+    """Read a built-in scenario, a TOML file or a dict. `settings` maps dotted keys to values, as `--set` does.
 
     Raises `InputError`, with a message for the user, if anything in it is wrong.
     """
     loaded = load_plugins(plugins)
-    return scenario_from(_changed(_with_plugins(read_document(source), loaded), settings, estimator, seed), loaded)
+    document = _changed(_with_plugins(read_document(source), loaded), settings, estimator, seed)
+    return scenario_from(document, loaded, tuple(source_files(source)))
 
 
 def vary(
@@ -51,7 +52,7 @@ def vary(
     seed: int | None = None,
 ) -> Scenario:
     """The scenario as `load_scenario` would have given it with these further changes."""
-    varied = scenario_from(_changed(scenario.origin, settings, estimator, seed), scenario.plugins)
+    varied = scenario_from(_changed(scenario.origin, settings, estimator, seed), scenario.plugins, scenario.files)
     return dataclasses.replace(varied, track=scenario.track) if scenario.track else varied
 
 
@@ -76,13 +77,13 @@ def _with_plugins(document: Document, plugins: Plugins) -> Document:
     return document
 
 
-def scenario_from(origin: Document, plugins: Plugins) -> Scenario:
+def scenario_from(origin: Document, plugins: Plugins, files: tuple[Path, ...] = ()) -> Scenario:
     """Validate a document."""
     with naming_extremes(origin):
-        return _validated(disperse(origin), origin, plugins)
+        return _validated(disperse(origin), origin, plugins, files)
 
 
-def _validated(document: Document, origin: Document, plugins: Plugins) -> Scenario:
+def _validated(document: Document, origin: Document, plugins: Plugins, files: tuple[Path, ...]) -> Scenario:
     declarations = {**plugins.estimators, **plugins.tasks}
     if document.get("format", SCENARIO_FORMAT) != SCENARIO_FORMAT:
         raise InputError(f"the scenario has format {document['format']!r}, and this release reads {SCENARIO_FORMAT}")
@@ -118,6 +119,7 @@ def _validated(document: Document, origin: Document, plugins: Plugins) -> Scenar
         truth=_truth(tables["truth"]) if "truth" in document else None,
         plugins=plugins,
         origin=origin,
+        files=files,
     )
     # A load that cannot boot is refused now, before anything has started.
     check_commands(scenario.commands, scenario.load)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Final
 
 import tomli_w
@@ -104,6 +105,8 @@ class Scenario(FixedKeys):
     plugins: Plugins
     origin: Document
     """What it was made from, before any dispersions were drawn."""
+    files: tuple[Path, ...] = field(default=(), compare=False)
+    """Those that it was read from, which no result may replace."""
     track: Track | None = None
     """Positions from a log, which take the place of the orbit."""
 

@@ -16,6 +16,11 @@ from hil.cli import commands
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
+_ARGUMENTS = {
+    "SCENARIO": "SCENARIO is a TOML file, or a name that `flightsw scenarios` lists.",
+    "LOG": "LOG is a file of readings, a folder or an archive of them, or - for standard input.",
+    "DIR": "DIR is a folder that --out wrote.",
+}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -27,8 +32,16 @@ def flightsw() -> None:
     """
 
 
+def _explain(command: click.Command) -> click.Command:
+    """Click would cut the first sentence short in the list of commands, and say nothing of the arguments."""
+    command.short_help = (command.help or "").partition(".")[0] + "."
+    words = [parameter.human_readable_name.strip("[].") for parameter in command.params]
+    command.epilog = " ".join(_ARGUMENTS[word] for word in words if word in _ARGUMENTS) or None
+    return command
+
+
 for _found in pkgutil.iter_modules(commands.__path__):
-    flightsw.add_command(importlib.import_module(f"{commands.__name__}.{_found.name}").command)
+    flightsw.add_command(_explain(importlib.import_module(f"{commands.__name__}.{_found.name}").command))
 
 
 def _leave(message: str, status: int) -> NoReturn:

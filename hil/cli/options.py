@@ -5,16 +5,14 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from flightsw.checks import is_uncompiled
-from ground.data.errors import RunError
 from hil.export.targets import GOALS
-
-if TYPE_CHECKING:
-    from hil.recording.outputs import OutputFolder
+from hil.link.scheduling import LONGEST_SPIN, Pacing
+from hil.operations.destination import Destination
+from hil.operations.links import choose_link
 
 Command = Callable[..., Any]
 
@@ -34,18 +32,22 @@ def plugin_options(command: Command) -> Command:
         command = click.option(flag, is_flag=True, expose_value=False, callback=_set_variable(variable), help=text)(
             command
         )
-    return click.option("--plugin", "plugins", metavar="FILE", multiple=True, help="A Python file of your own tasks.")(
-        command
-    )
+    return click.option(
+        "--plugin",
+        "plugins",
+        metavar="FILE",
+        multiple=True,
+        help="Load your own estimators, controllers and tasks from this Python file.",
+    )(command)
 
 
 def scenario_argument(command: Command) -> Command:
     """SCENARIO, --estimator, --set, --seed and `plugin_options`. The command gets the loaded `scenario`."""
 
     @click.argument("source", metavar="SCENARIO")
-    @click.option("--estimator", metavar="NAME", help="The main estimator, from the scenario's.")
+    @click.option("--estimator", metavar="NAME", help="Choose the main estimator from the scenario's.")
     @click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key of the scenario.")
-    @click.option("--seed", type=int, metavar="N", help="Seed of the simulation.")
+    @click.option("--seed", type=int, metavar="N", help="Seed the simulation.")
     @plugin_options
     @functools.wraps(command)
     def with_scenario(source: str, settings: tuple[str, ...], **rest: Any) -> Any:
@@ -57,7 +59,6 @@ def scenario_argument(command: Command) -> Command:
         announce_compilation("what this scenario uses")
         choices = {name: rest.pop(name) for name in ("estimator", "seed", "plugins")}
         scenario = load_scenario(source, dict(map(parse_setting, settings)), **choices)
-        click.get_current_context().meta["scenario"] = scenario
         with naming_extremes(scenario.origin):
             return command(scenario=scenario, **rest)
 
@@ -77,7 +78,7 @@ def logs_argument(required: bool = True) -> Callable[[Command], Command]:
             from ground.scenario import vary
 
             if skip_bad_rows:
-                scenario = click.get_current_context().meta["scenario"] = vary(scenario, {"log.skip_bad_rows": True})
+                scenario = vary(scenario, {"log.skip_bad_rows": True})
             return command(scenario=scenario, **rest)
 
         return with_logs
@@ -92,27 +93,8 @@ strict_option = click.option("--strict", is_flag=True, help="Exit with 1 unless 
 
 
 @dataclass(frozen=True)
-class Output:
-    """Where the user wants results to go."""
-
-    path: Path | None
-    overwrite: bool
-    as_json: bool
-    reads: tuple[Path, ...] = ()
-    """Further inputs, on which the results do not depend."""
-    strict: bool = False
-
-    def folder(self, *inputs: object, files: tuple[str, ...] = ()) -> "OutputFolder | None":
-        """`inputs` are all that the results depend on, and `files` are written besides the summary and scenario."""
-        from ground.scenario.document import source_files
-        from hil.recording.outputs import OutputFolder, digest_of
-
-        if self.path is None:
-            return None
-        context = click.get_current_context()
-        read = [*source_files(context.params["source"]), *(item for item in inputs if isinstance(item, Path))]
-        scenario = context.meta["scenario"].toml()
-        return OutputFolder(self.path, digest_of(*inputs), self.overwrite, files, [*read, *self.reads], scenario)
+class Output(Destination):
+    as_json: bool = False
 
     def show(self, summary: dict[str, Any], describe: Callable[[dict[str, Any]], str]) -> None:
         from hil.recording.outputs import to_json
@@ -121,10 +103,7 @@ class Output:
             click.echo(to_json(summary))
         else:
             click.echo(describe(summary) + (f"\nResults are in {self.path}" if self.path else ""))
-        if self.strict and summary.get("status", "complete") == "complete":
-            counts = summary.get("verdicts") or {summary["verdict"]["level"]: 1}
-            if worse := [level for level, count in counts.items() if count and level != "good"]:
-                raise RunError(f"--strict, and {'a' if 'verdicts' in summary else 'the'} verdict is {worse[-1]}")
+        self.check_verdict(summary)
 
 
 def output_options(command: Command) -> Command:
@@ -135,7 +114,7 @@ def output_options(command: Command) -> Command:
     @json_option
     @functools.wraps(command)
     def with_output(out: Path | None, overwrite: bool, as_json: bool, strict: bool = False, **rest: Any) -> Any:
-        return command(output=Output(out, overwrite, as_json, strict=strict), **rest)
+        return command(output=Output(out, overwrite, rest["scenario"], strict, as_json=as_json), **rest)
 
     return with_output
 
@@ -144,19 +123,15 @@ def link_options(default: str) -> Callable[[Command], Command]:
     """--link and --connect. The command gets a `link` for `Route`."""
 
     def decorate(command: Command) -> Command:
-        @click.option("--link", type=click.Choice(["udp", "tcp", "direct"]), help=f"Default: {default}.")
+        @click.option(
+            "--link",
+            type=click.Choice(["udp", "tcp", "direct"]),
+            help=f"Reach the flight computer this way. The default is {default}.",
+        )
         @click.option("--connect", metavar="URL", help="Use a flight computer that is already serving.")
         @functools.wraps(command)
         def with_link(link: str | None, connect: str | None, **rest: Any) -> Any:
-            if link and connect:
-                raise click.UsageError("give either --link or --connect, not both")
-            if connect is not None:
-                from hil.link.address import parse_address
-
-                parse_address(connect)
-            # A debugger needs the flight code in the process that has the terminal.
-            usual = "direct" if is_uncompiled() else default
-            return command(link=connect or link or usual, **rest)
+            return command(link=choose_link(link, connect, default), **rest)
 
         return with_link
 
@@ -179,7 +154,7 @@ def pacing_options(command: Command) -> Command:
 
     @click.option(
         "--spin",
-        type=click.FloatRange(0, 0.01),
+        type=click.FloatRange(0, LONGEST_SPIN),
         default=0.0,
         metavar="SECONDS",
         help="Busy-wait this long before a deadline.",
@@ -188,8 +163,6 @@ def pacing_options(command: Command) -> Command:
     @click.option("--fifo", is_flag=True, help="Ask for SCHED_FIFO for the flight computer.")
     @functools.wraps(command)
     def with_pacing(spin: float, core: int | None, fifo: bool, **rest: Any) -> Any:
-        from hil.link.scheduling import Pacing
-
         return command(pacing=Pacing(spin, core, fifo), **rest)
 
     return with_pacing
@@ -200,6 +173,5 @@ optimise_option = click.option(
     "--optimize",
     type=click.Choice(GOALS),
     default="speed",
-    show_default=True,
-    help="Make the target's code quick, or small.",
+    help="Make the target's code quick, or small. The default is speed.",
 )

@@ -1,5 +1,6 @@
 """Tell the user that the wait is a compilation, and on a terminal how far it has come."""
 
+import functools
 import sys
 from typing import Any
 
@@ -34,5 +35,6 @@ class _Notice(event.Listener):  # type: ignore[misc]
             print(_CLEAR_LINE + progress, end="", file=sys.stderr, flush=True)
 
 
+@functools.cache
 def announce_compilation(what: str) -> None:
     event.register("numba:compile", _Notice(what))

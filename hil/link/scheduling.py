@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
+LONGEST_SPIN = 0.01
 _SET_TIMER_SLACK = 29
 _FIFO_PRIORITY = 50
 

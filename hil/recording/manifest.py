@@ -95,7 +95,7 @@ def _lock(descriptor: int) -> None:
 class Manifest:
     """A line for each file, added before that file appears, so that a kill at any moment leaves it true.
 
-    It is also the folder's lock, which is held from `take` for as long as this object lives.
+    It is also the folder's lock, which is held from `take` until `close`, or for as long as this object lives.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -103,9 +103,11 @@ class Manifest:
         self._file: Any = None
         self._entries: list[Entry] = []
 
-    def __del__(self) -> None:
+    def close(self) -> None:
         if self._file:
             self._file.close()
+
+    __del__ = close
 
     def take(self, create: bool) -> None:
         """Lock the manifest and read it. Without `create`, a folder that has none is left untouched."""

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, Final
 import msgspec
 
 from ground.data.errors import InputError, RunError
-from ground.files.unpack import files_under
+from ground.files.unpack import Found, files_under
 from hil.recording.manifest import PARTIAL, Entry, Manifest
 
 SUMMARY_FORMAT: Final = 1
@@ -20,9 +20,10 @@ STARTING_POINT: Final = "start.checkpoint"
 """Beside the recording of a resumed run."""
 SUMMARY: Final = "summary.json"
 SCENARIO: Final = "scenario.toml"
+REPORT: Final = "report.html"
 CALIBRATED: Final = "calibrated.toml"
 """Only where the filter estimated a calibration."""
-RESULT_FILES: Final = (SUMMARY, SCENARIO, "estimates.csv", "truth.csv", "sensors.csv", "report.html", RECORDING)
+RESULT_FILES: Final = (SUMMARY, SCENARIO, "estimates.csv", "truth.csv", "sensors.csv", REPORT, RECORDING)
 
 
 def to_json(summary: dict[str, Any]) -> str:
@@ -36,6 +37,9 @@ def digest_of(*inputs: object) -> str:
     for item in inputs:
         if isinstance(item, Path) and item.is_dir():
             item = [(str(path.relative_to(item)), digest_of(path)) for path in files_under(item)]
+        elif isinstance(item, Found):
+            with item.open() as file:
+                item = item.name, hashlib.file_digest(file, "sha256").hexdigest()
         elif isinstance(item, Path) and item.is_file():
             with item.open("rb") as file:
                 item = hashlib.file_digest(file, "sha256").hexdigest()
@@ -98,6 +102,13 @@ class OutputFolder:
                 raise InputError(
                     f"{self.path} already holds other results ({name}): choose another --out, or add --overwrite"
                 )
+
+    def release(self) -> None:
+        """Unlock it, in a process that lives on. What was still being added to stays `.partial`."""
+        while self._streams:
+            with contextlib.suppress(OSError):
+                self._streams.popitem()[1][0].close()
+        self._manifest.close()
 
     def is_users(self, name: str) -> bool:
         return os.path.lexists(self.path / name) and name not in self._written and name not in self._stale

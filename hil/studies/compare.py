@@ -1,5 +1,6 @@
-"""Fly each of a scenario's estimators on the same data."""
+"""Fly each of a scenario's estimators, or each value of a setting, on the same data."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,9 @@ from ground.report.comparison import main_error, new_curves
 from ground.scenario import Scenario, vary
 from ground.telemetry.estimates import state_errors
 from hil.flying.runner import Route, RunFailed, fly
+from hil.studies.sweeps import Sweeps, combine, label
+
+MOST_ROWS = 100
 
 # A run that failed would be scored on its good part alone.
 _SCORES = ("errors", "nees", "pointing")
@@ -32,17 +36,21 @@ class Comparison:
     curves: dict[str, dict[str, Series]]
 
     @property
+    def runs(self) -> dict[str, dict[str, Any]]:
+        return dict(self.summary["estimators"])
+
+    @property
     def failed(self) -> list[str]:
-        return [name for name, run in self.summary["estimators"].items() if run["status"] != "complete"]
+        return [name for name, run in self.runs.items() if run["status"] != "complete"]
 
 
 class _Watcher:
-    """Gathers one run's curves. With no truth, it sets the estimates against `baseline`, or keeps them to be one."""
+    """Gathers one run's curves. With `differences`, it sets the estimates against `baseline`, or keeps them as one."""
 
-    def __init__(self, scenario: Scenario, simulated: bool, baseline: Table | None) -> None:
+    def __init__(self, scenario: Scenario, differences: bool, baseline: Table | None) -> None:
         self.curves, self.difference = new_curves(), Moments()
         self.kept: list[Table] = []
-        self._simulated, self._baseline = simulated, baseline
+        self._differences, self._baseline = differences, baseline
         self._start_ns = round(scenario.score.start * NANOSECONDS)
 
     def add(self, batch: FlownFrames) -> None:
@@ -55,7 +63,7 @@ class _Watcher:
             self.curves["pointing"].add(batch.truth["time_ns"] / NANOSECONDS, batch.truth["angle"] ** 2)
         tested = seen[(seen["outcome"] == Outcome.USED) & (seen["freedom"] > 0)]
         self.curves["innovations"].add(tested["time_ns"] / NANOSECONDS, tested["ratio"])
-        if not self._simulated and length(batch.estimates):
+        if self._differences and length(batch.estimates):
             wanted = ("time_ns", "angle", *QUATERNION)
             self._set_against_baseline({name: batch.estimates[name] for name in wanted if name in batch.estimates})
 
@@ -73,18 +81,34 @@ class _Watcher:
                 self.difference.add(difference[differences["time_ns"] >= self._start_ns])
 
 
+def variants(scenario: Scenario, sweeps: Sweeps) -> dict[str, dict[str, Any]]:
+    """The settings of each row, by its name. With no sweeps they choose each estimator, the main one first."""
+    if not sweeps:
+        return {name: {"flight.estimator": name} for name in (scenario.flight.estimator, *scenario.estimators)}
+    if (count := math.prod(len(values) for _, values in sweeps)) > MOST_ROWS:
+        raise InputError(f"the comparison has {count:,} rows, and the limit is {MOST_ROWS}: use montecarlo")
+    return {label(settings): settings for settings in combine(sweeps)}
+
+
 def compare(
-    scenario: Scenario, make_source: Callable[[Scenario], Source], simulated: bool, observers: Sequence[Observer] = ()
+    scenario: Scenario,
+    make_source: Callable[[Scenario], Source],
+    simulated: bool,
+    observers_of: Callable[[str, Scenario], Sequence[Observer]] = lambda name, scenario: (),
+    sweeps: Sweeps = (),
+    varied_by: Callable[[Scenario, dict[str, Any]], Scenario] = vary,
 ) -> Comparison:
-    """The main estimator goes first. One that is refused or fails has a `status` and a `failure` that say so."""
+    """A row that is refused or fails has a `status` and a `failure` that say so."""
     summary: dict[str, Any] = {"scenario": scenario.name, "seed": scenario.seed, "scored_from": scenario.score.start}
+    summary |= {"swept": [key for key, _ in sweeps]} if sweeps else {}
     runs: dict[str, dict[str, Any]] = {}
     curves: dict[str, dict[str, Series]] = {}
     baseline: Table | None = None
-    for name in dict.fromkeys([scenario.flight.estimator, *scenario.estimators]):
-        watcher = _Watcher(scenario, simulated, baseline)
+    for name, settings in variants(scenario, sweeps).items():
+        watcher = _Watcher(scenario, bool(sweeps) or not simulated, baseline)
         try:
-            runs[name] = fly(vary(scenario, estimator=name), make_source, Route(), [watcher, *observers])
+            varied = varied_by(scenario, settings)
+            runs[name] = fly(varied, make_source, Route(), [watcher, *observers_of(name, varied)])
         except RunFailed as failure:
             runs[name] = {key: value for key, value in failure.summary.items() if key not in _SCORES}
         except (InputError, RunError) as error:
@@ -102,7 +126,7 @@ def compare(
         if runs[name]["status"] == "interrupted":
             break
     if all(run["status"] == "refused" for run in runs.values()):
-        raise InputError(runs[scenario.flight.estimator]["failure"])
+        raise InputError(next(iter(runs.values()))["failure"])
     statuses = {run["status"] for run in runs.values()}
     status = "interrupted" if "interrupted" in statuses else "complete" if statuses == {"complete"} else "failed"
     verdicts = count_levels(run["verdict"]["level"] for run in runs.values() if run["status"] == "complete")

@@ -15,18 +15,13 @@ if TYPE_CHECKING:
 @click.option(
     "--method",
     type=click.Choice(["batch", "kalman", "two-stage"]),
-    help="Default: two-stage, or batch if the logs have no gyro.",
+    help="Use this method. The default is two-stage, or batch if the logs have no gyro.",
 )
 @strict_option
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], method: str | None, output: Output) -> None:
-    """Estimate the sensors' misalignments from logs, and print corrected mounts and calibrations."""
-    from ground.logs.reader import read_logs
-    from hil.studies.fits import ALIGN_FILES, align_log
+    """Find the sensors' mounts and calibrations from logs."""
+    from hil.operations.fit import align_to
 
-    log = read_logs(logs, scenario)
-    folder = output.folder("align", method, scenario.toml(), *logs, files=ALIGN_FILES)
-    fitted = align_log(scenario, log, method)
-    if folder:
-        fitted.write(folder)
+    fitted = align_to(scenario, logs, method, output)
     output.show(fitted.summary, fitted.describe)

@@ -28,12 +28,7 @@ if TYPE_CHECKING:
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output, **route: Any) -> None:
     """Put recorded sensor logs through the flight computer."""
-    from ground.logs.period import fitted
-    from ground.logs.reader import read_logs
-    from ground.logs.source import LogSource
     from hil.cli.flying import fly_and_show
     from hil.flying.runner import Route
 
-    scenario, log = fitted(scenario, read_logs(logs, scenario), bool(route["resume"]) or "://" in route["link"])
-    source = LogSource(log, scenario)
-    fly_and_show(scenario, lambda _: source, Route(**route), output, logs)
+    fly_and_show(scenario, logs, Route(**route), output)

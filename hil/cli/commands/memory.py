@@ -27,4 +27,4 @@ def command(scenario: "Scenario", as_json: bool) -> None:
         "blocks": blocks,
     }
     memory["tasks"] = list(scenario.load.tasks)
-    Output(None, False, as_json).show(memory, _describe)
+    Output(as_json=as_json).show(memory, _describe)

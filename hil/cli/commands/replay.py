@@ -44,7 +44,7 @@ def command(
         check_destination(checkpoint)
     summary, arena = replay(folder, scenario, resume, until)
     if as_json or not summary["difference"]:
-        Output(None, False, as_json).show(summary, _describe)
+        Output(as_json=as_json).show(summary, _describe)
     if difference := summary["difference"]:
         made = f"release {summary['release']} made the recording, and " if "release" in summary else ""
         raise RunError(f"{made}the replay differs at frame {difference['frame']}: {difference['what']}")

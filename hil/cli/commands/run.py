@@ -3,7 +3,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from flightsw.checks import is_uncompiled
 from hil.cli.options import (
     Command,
     Output,
@@ -15,6 +14,7 @@ from hil.cli.options import (
     scenario_argument,
     strict_option,
 )
+from hil.operations.links import FASTEST, choose_link
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def _starting_early(command: Command) -> Command:
     @functools.wraps(command)
     def early(**given: Any) -> Any:
-        if not given["connect"] and given["link"] != "direct" and not is_uncompiled():
+        if choose_link(given["link"], given["connect"], "udp") in ("udp", "tcp"):
             from hil.flying.flight_process import start_early
 
             start_early()
@@ -36,8 +36,13 @@ def _starting_early(command: Command) -> Command:
 @_starting_early
 @scenario_argument
 @link_options(default="udp")
-@click.option("--realtime", is_flag=True, help="The flight computer keeps wall-clock time.")
-@click.option("--speed", type=click.FloatRange(0, 1e9, min_open=True), metavar="X", help="Real time, X times as fast.")
+@click.option("--realtime", is_flag=True, help="Have the flight computer keep wall-clock time.")
+@click.option(
+    "--speed",
+    type=click.FloatRange(0, int(FASTEST), min_open=True),
+    metavar="X",
+    help="Keep real time, X times as fast.",
+)
 @pacing_options
 @resume_option
 @checkpoint_option
@@ -46,6 +51,6 @@ def _starting_early(command: Command) -> Command:
 def command(scenario: "Scenario", realtime: bool, speed: float | None, output: Output, **route: Any) -> None:
     """Simulate, with the flight computer as a second process."""
     from hil.cli.flying import fly_and_show
-    from hil.flying.runner import Route, make_world
+    from hil.flying.runner import Route
 
-    fly_and_show(scenario, make_world, Route(speed=speed or float(realtime), **route), output)
+    fly_and_show(scenario, (), Route(speed=speed or float(realtime), **route), output)

@@ -12,7 +12,7 @@ def command(name: str | None, as_json: bool) -> None:
     """List the built-in scenarios, or print one to start from."""
     from ground.scenario import built_in_names, built_in_text
 
-    output = Output(None, False, as_json)
+    output = Output(as_json=as_json)
     if name is not None:
         output.show(tomllib.loads(built_in_text(name)), lambda _: built_in_text(name).rstrip())
         return

@@ -14,8 +14,12 @@ if TYPE_CHECKING:
 
 @click.command("serve")
 @scenario_argument
-@click.option("--listen", metavar="URL", required=True, help="udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE.")
-@click.option("--allow", metavar="HOST", multiple=True, help="Who may connect. Needed to listen beyond loopback.")
+@click.option(
+    "--listen", metavar="URL", required=True, help="Listen at udp://HOST:PORT, tcp://HOST:PORT or serial://DEVICE."
+)
+@click.option(
+    "--allow", metavar="HOST", multiple=True, help="Let this host connect. Listening beyond loopback needs it."
+)
 @click.option("--once", is_flag=True, help="Exit after the first peer, in place of listening again.")
 @pacing_options
 @resume_option

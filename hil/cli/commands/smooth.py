@@ -16,12 +16,7 @@ if TYPE_CHECKING:
 @output_options
 def command(scenario: "Scenario", logs: tuple[Path, ...], output: Output) -> None:
     """Fit the attitude to whole logs, with hindsight."""
-    from ground.logs.reader import read_logs
-    from hil.studies.fits import SMOOTH_FILES, smooth_log
+    from hil.operations.fit import smooth_to
 
-    log = read_logs(logs, scenario)
-    folder = output.folder("smooth", scenario.toml(), *logs, files=SMOOTH_FILES)
-    fitted = smooth_log(scenario, log)
-    if folder:
-        fitted.write(folder)
+    fitted = smooth_to(scenario, logs, output)
     output.show(fitted.summary, fitted.describe)

@@ -38,7 +38,7 @@ def _hertz(context: click.Context, parameter: click.Parameter, text: str | None)
 @scenario_argument
 @logs_argument(required=False)
 @click.option(
-    "--repeats", type=click.IntRange(1, 100), default=5, metavar="N", help="Time each frame N times. Default: 5."
+    "--repeats", type=click.IntRange(1, 100), default=5, metavar="N", help="Time each frame N times. The default is 5."
 )
 @click.option(
     "--target",
@@ -47,12 +47,14 @@ def _hertz(context: click.Context, parameter: click.Parameter, text: str | None)
 )
 @optimise_option
 @click.option("--clock", callback=_hertz, metavar="RATE", help="Give the target's times at this clock, such as 168MHz.")
-@click.option("--baseline", metavar="FILE", type=click.Path(path_type=Path), help="Exit 1 if slower than this result.")
+@click.option(
+    "--baseline", metavar="FILE", type=click.Path(path_type=Path), help="Exit with 1 if slower than this result."
+)
 @click.option(
     "--tolerance",
     type=click.FloatRange(min=0),
     metavar="SHARE",
-    help="Allow this much growth over --baseline. Default: 0.5, or 0 with --target.",
+    help="Allow this much growth over --baseline. The default is 0.5, or 0 with --target.",
 )
 @output_options
 def command(
@@ -70,8 +72,8 @@ def command(
     from ground.logs.period import fitted
     from ground.logs.reader import read_logs
     from ground.logs.source import LogSource
-    from hil.cli.progress import Progress
     from hil.flying.runner import make_world
+    from hil.operations.progress import Progress
 
     if tolerance is not None and not math.isfinite(tolerance):
         raise click.UsageError(f"--tolerance must be a finite number, not {tolerance}")

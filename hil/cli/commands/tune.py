@@ -51,7 +51,7 @@ def command(scenario: "Scenario", logs: tuple[Path, ...], as_json: bool) -> None
 
     scenario, log = fitted(scenario, read_logs(logs, scenario)) if logs else (scenario, None)
     tuned = tune(scenario, make_world if log is None else lambda varied: LogSource(log, varied))
-    Output(None, False, as_json).show(tuned, _describe)
+    Output(as_json=as_json).show(tuned, _describe)
     if tuned["weight"] is None:
         ratios = [trial["ratio"] for trial in tuned["trials"]]
         raise RunError(f"no weight meets the covariance constraint: {_why_none(ratios)}")

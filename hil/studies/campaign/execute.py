@@ -12,10 +12,10 @@ from ground.data.errors import RunError
 from ground.report.chart import to_svg
 from ground.scenario import Scenario
 from ground.scenario.dispersions import undrawn
-from hil.recording.outputs import OutputFolder
+from hil.recording.outputs import REPORT, OutputFolder
 from hil.studies.campaign.journal import Journal
 from hil.studies.campaign.plan import Job, Plan
-from hil.studies.campaign.plot import campaign_charts
+from hil.studies.campaign.plot import campaign_charts, campaign_page
 from hil.studies.campaign.results import Results
 from hil.studies.campaign.run import Outcome
 
@@ -64,5 +64,7 @@ def begin_results(folder: OutputFolder, scenario: Scenario) -> None:
 
 def write_results(folder: OutputFolder, results: Results) -> None:
     folder.write(TABLE, results.table())
-    folder.write(FIGURE, to_svg(campaign_charts(results.summary, results.histories)))
+    charts = campaign_charts(results.summary, results.histories)
+    folder.write(FIGURE, to_svg(charts))
+    folder.write(REPORT, campaign_page(results.summary, charts))
     folder.write_summary(results.summary)

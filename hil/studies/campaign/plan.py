@@ -1,9 +1,7 @@
 """What a campaign is to run."""
 
 import functools
-import itertools
 import math
-import tomllib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import metadata
@@ -14,8 +12,9 @@ from flightsw.jit.fingerprint import fingerprint
 from ground.data.errors import InputError
 from ground.plugins import Plugins
 from ground.scenario import Scenario, vary
-from ground.scenario.document import Document, parse_setting
+from ground.scenario.document import Document
 from hil.recording.outputs import digest_of
+from hil.studies.sweeps import combine
 
 MAX_RUNS: Final = 10_000_000
 
@@ -58,17 +57,6 @@ def _flight_code(scenario: Scenario) -> list[bytes]:
     return [getattr(step, "digest", None) or fingerprint(getattr(step, "py_func", step)) for step in steps]
 
 
-def parse_sweep(sweep: str) -> tuple[str, list[Any]]:
-    """KEY=VALUE,VALUE,... from the command line."""
-    key, equals, text = sweep.partition("=")
-    if not (equals and key.strip() and text.strip(" ,")):
-        raise InputError(f"--sweep takes KEY=VALUE,VALUE,..., not {sweep!r}")
-    try:
-        return key.strip(), tomllib.loads(f"values = [{text}]")["values"]
-    except (ValueError, RecursionError):
-        return key.strip(), [parse_setting(f"{key}={value}")[1] for value in text.split(",")]
-
-
 def _named_files(value: Any, key: str = "") -> Iterator[Path]:
     if isinstance(value, dict):
         for name, item in value.items():
@@ -87,17 +75,15 @@ class Plan:
     """
 
     def __init__(self, scenario: Scenario, runs: int, sweeps: Sequence[tuple[str, list[Any]]] = ()) -> None:
-        keys = [key for key, _ in sweeps]
-        for key in keys:
-            if key == "seed" or keys.count(key) > 1:
-                raise InputError("the seed is swept by --runs" if key == "seed" else f"{key} is swept twice")
+        if "seed" in dict(sweeps):
+            raise InputError("the seed is swept by --runs")
         self.total = runs * math.prod(len(values) for _, values in sweeps)
         if self.total > MAX_RUNS:
             raise InputError(f"the campaign has {self.total:,} runs, and the limit is {MAX_RUNS:,}")
         if scenario.truth is None:
             raise InputError(f"the scenario {scenario.name} has no [truth] to simulate")
         self.seeds = range(scenario.seed, scenario.seed + runs)
-        combinations = [dict(zip(keys, values, strict=True)) for values in itertools.product(*dict(sweeps).values())]
+        combinations = combine(sweeps)
         self.scenarios = [vary(scenario, settings) if settings else scenario for settings in combinations]
         paths, pickled = scenario.plugins.paths, scenario.plugins.pickled
         code = code_digest(scenario.plugins)

@@ -7,9 +7,12 @@ import numpy as np
 
 from ground.report.axes import log_axis, time_axis, value_axis
 from ground.report.chart import COLOURS, WIDE, Chart, colour, rows_chart
-from hil.studies.campaign.results import label
+from ground.report.comparison import counts_box
+from ground.report.markup import heading, page, paragraph, section, table
+from hil.studies.campaign.results import headline, point_lines
 from hil.studies.campaign.statistics import CONFIDENCE, History
 from hil.studies.campaign.trace import HEADLINES
+from hil.studies.sweeps import label
 
 
 def _over_time(title: str, pasts: dict[str, History], alone: bool) -> list[Chart]:
@@ -46,3 +49,10 @@ def campaign_charts(summary: dict[str, Any], histories: Sequence[History]) -> li
     pasts = {name: past for name, past in zip(names[: len(COLOURS)], histories, strict=False) if len(past.t)}
     title = f"{summary['scenario']}: {summary['completed']:,} runs"
     return [*(_over_time(title, pasts, len(points) == 1) if pasts else ()), runs]
+
+
+def campaign_page(summary: dict[str, Any], charts: Sequence[Chart]) -> str:
+    body = [paragraph(summary.get("failure", ""), "failure"), counts_box(summary), *section("Errors", "", [*charts])]
+    for point in summary["points"]:
+        body += [heading(label(point["settings"]) or point["estimator"]), table((), point_lines(point), "summary")]
+    return page(headline(summary), body)

@@ -13,6 +13,7 @@ from hil.studies.campaign.plan import Plan
 from hil.studies.campaign.run import Outcome
 from hil.studies.campaign.statistics import MEASURES, history, summarise
 from hil.studies.campaign.trace import HEADLINES
+from hil.studies.sweeps import as_toml, assignments, label
 
 _SHOWN_FAILURES = 3
 _VERDICTS = {
@@ -22,32 +23,14 @@ _VERDICTS = {
 }
 
 
-def _as_toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r} = {_as_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_as_toml, value)) + "]"
-    return str(value).lower() if isinstance(value, bool) else repr(value) if isinstance(value, str) else str(value)
-
-
 def _cell(value: Any) -> str:
     if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
         return "" if value is None else str(value)
-    return csv_text(value if isinstance(value, str) else _as_toml(value))
-
-
-def _assignments(settings: Mapping[str, Any]) -> list[str]:
-    """As `--set` takes them."""
-    bare = {key for key, value in settings.items() if isinstance(value, str) and value[:1].isalpha()}
-    return [f"{key}={value if key in bare else _as_toml(value)}" for key, value in settings.items()]
-
-
-def label(settings: Mapping[str, Any]) -> str:
-    return ", ".join(_assignments(settings))
+    return csv_text(value if isinstance(value, str) else as_toml(value))
 
 
 def _command(arguments: Sequence[str], settings: Mapping[str, Any], seed: int) -> str:
-    swept = [word for assignment in _assignments(settings) for word in ("--set", assignment)]
+    swept = [word for assignment in assignments(settings) for word in ("--set", assignment)]
     return shlex.join(["flightsw", "run", *arguments, *swept, "--seed", str(seed)])
 
 
@@ -78,8 +61,8 @@ class Results:
             "points": points,
         }
 
-    def table(self) -> str:
-        """CSV, with a row for each run."""
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each run, all with the same keys."""
         rows = [
             {"seed": outcome.seed, "failure": outcome.failure, "verdict": outcome.verdict}
             | point.settings
@@ -93,10 +76,15 @@ class Results:
         columns = dict.fromkeys(
             ["seed", "failure", *(name for row in rows for name in row if name != "verdict"), "verdict"]
         )
-        return "".join(",".join(map(_cell, cells)) + "\n" for cells in (columns, *(map(r.get, columns) for r in rows)))
+        return [{name: row.get(name) for name in columns} for row in rows]
+
+    def table(self) -> str:
+        rows = self.rows()
+        columns = rows[0] if rows else ("seed", "failure", "verdict")
+        return "".join(",".join(map(_cell, cells)) + "\n" for cells in (columns, *(row.values() for row in rows)))
 
 
-def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
     since = f" from {point['scored_from']:,g} s" if point["scored_from"] else ""
     codes = ", ".join(f"{code} {count:,}" for code, count in point["runs_with_finding"].items())
     yield "verdicts", verdict_counts(point["verdicts"]) + (f" ({codes})" if codes else "")
@@ -130,11 +118,15 @@ def _point_lines(point: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "failed", f"and {point['failed'] - _SHOWN_FAILURES:,} more"
 
 
-def describe(summary: dict[str, Any]) -> str:
+def headline(summary: dict[str, Any]) -> str:
     failed = f", {summary['failed']:,} failed" if summary["failed"] else ""
     seeds = "seeds {} to {}".format(*summary["seeds"])
-    lines = [f"{summary['scenario']}: {summary['completed']:,} of {summary['runs']:,} runs completed{failed}; {seeds}"]
+    return f"{summary['scenario']}: {summary['completed']:,} of {summary['runs']:,} runs completed{failed}; {seeds}"
+
+
+def describe(summary: dict[str, Any]) -> str:
+    lines = [headline(summary)]
     for point in summary["points"]:
         lines.append(f"{label(point['settings']) or point['estimator']}:")
-        lines += [f"  {name:<12} {text}" for name, text in _point_lines(point)]
+        lines += [f"  {name:<12} {text}" for name, text in point_lines(point)]
     return "\n".join(lines)

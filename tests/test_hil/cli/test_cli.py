@@ -25,7 +25,7 @@ def test_bad_input_gets_one_line_that_names_the_cause(tmp_path, arguments, cause
 
 
 def test_the_built_in_scenarios_are_listed_and_one_printed_is_a_working_file(tmp_path):
-    assert set(flightsw_json("scenarios")) == {"spinner", "trmm", "sampex", "lst", "alignment"}
+    assert set(flightsw_json("scenarios")) == {"spinner", "trmm", "sampex", "lst", "alignment", "cubesat"}
     (tmp_path / "mine.toml").write_text(flightsw("scenarios", "lst").stdout)
     assert flightsw_json("memory", tmp_path / "mine.toml") == flightsw_json("memory", "lst")
 

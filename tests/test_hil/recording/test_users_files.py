@@ -99,10 +99,11 @@ def test_a_link_or_a_file_that_appears_later_is_the_users(tmp_path):
 
 
 def test_overwrite_takes_away_all_of_another_commands_results(flown):
+    campaigns = {"runs.csv", "montecarlo.svg", "journal.jsonl"}
     flightsw("montecarlo", *LST, "--runs", 1, "--out", flown, "--overwrite")
-    assert contents(flown).keys() == {"summary.json", "scenario.toml", "runs.csv", "montecarlo.svg", "journal.jsonl"}
+    assert contents(flown).keys() == {"summary.json", "scenario.toml", "report.html", *campaigns}
     flightsw(*RUN, "--out", flown, "--overwrite")
-    assert not contents(flown).keys() & {"runs.csv", "montecarlo.svg", "journal.jsonl"}
+    assert not contents(flown).keys() & campaigns
 
 
 def test_a_folder_of_release_1_is_known_by_its_summary(tmp_path):
@@ -151,7 +152,7 @@ def test_a_checkpoint_does_not_take_the_place_of_a_result_or_a_neighbour(tmp_pat
 # Forked from one warm process, each command kills itself at its nth change to a file or, failing that, runs to its end.
 KILLER = """
 import json, os, signal, sys
-import ground.report.page, hil.api, hil.cli
+import ground.report.page, hil.api.results, hil.cli, hil.operations.flight
 
 def fly(arguments, changes):
     def count(event, details):

@@ -22,10 +22,11 @@ from hil.studies.campaign import pool
 from hil.studies.campaign.cluster import run_on_cluster
 from hil.studies.campaign.execute import compile_flight_code, run_campaign
 from hil.studies.campaign.journal import JOURNAL, Journal
-from hil.studies.campaign.plan import Plan, parse_sweep
+from hil.studies.campaign.plan import Plan
 from hil.studies.campaign.pool import run_locally
 from hil.studies.campaign.results import describe
 from hil.studies.campaign.run import fly_job
+from hil.studies.sweeps import parse_sweep
 
 RUNS = 8
 SETTINGS = {"duration": 30, "score.start": 10, "dispersions.truth.angle_sigma.relative": 0.01}

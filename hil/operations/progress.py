@@ -13,13 +13,15 @@ _LOG_SECONDS = 10.0
 class Progress:
     """A bar on a terminal, and a line now and then in a log. Quick work shows neither."""
 
-    def __init__(self, unit: str, total: int | None = None) -> None:
-        self.total, self._unit = total, unit
+    def __init__(self, unit: str, total: int | None = None, quiet: bool = False) -> None:
+        self.total, self._unit, self._quiet = total, unit, quiet
         self._done = 0
         self._shown = time.monotonic()
         self._bar: Any = None
 
     def advance(self, count: int) -> None:
+        if self._quiet:
+            return
         now = time.monotonic()
         if not self._done:
             self._shown = now
