@@ -35,14 +35,19 @@ MAX_FRAMES: Final = 1_000_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class LinkSettings:
-    """`timeout` is seconds of silence. The ground looks at telemetry, and plans uplinks, every `batch` frames."""
+    """`timeout` is seconds of silence. The ground looks at telemetry, and plans uplinks, every `batch` frames.
+
+    In an open loop, up to `window` frames may be on their way at once.
+    """
 
     timeout: float = 10.0
     batch: int = 2048
+    window: int = 512
 
     def __post_init__(self) -> None:
         within(self, "timeout", 0.01, 86_400)
         within(self, "batch", 1, 100_000)
+        within(self, "window", 1, 512)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,7 +41,7 @@ def main() -> None:
         scenario = scenario_from(tomllib.loads(request["scenario"]), load_plugins(*request["plugins"]))
         image = read_checkpoint(request["resume"], scenario).arena if request["resume"] else None
         pacing, address = Pacing(**request["pacing"]), Address(request["scheme"], LOOPBACK, 0)
-        choices = {"image": image, "real_time": request["real_time"], "spin": pacing.spin}
+        choices = {"image": image, "spin": pacing.spin, **request["sessions"]}
         server = Server(scenario.load, address, float("inf"), lambda line: None, **choices)
         apply_pacing(pacing, print)
     except ValueError as error:

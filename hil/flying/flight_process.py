@@ -58,13 +58,15 @@ class FlightProcess:
         real_time: bool = False,
         pacing: Pacing | None = None,
         resume: Path | None = None,
+        one_at_a_time: bool = True,
     ) -> None:
         self._process = _started_early.pop() if _started_early else _start()
         plugins = scenario.plugins
         request = {"scenario": scenario.toml(), "plugins": (plugins.paths, plugins.pickled), "scheme": scheme}
-        choices = {"real_time": real_time, "pacing": vars(pacing or Pacing()), "resume": resume and str(resume)}
+        sessions = {"real_time": real_time, "one_at_a_time": one_at_a_time}
+        choices = {"pacing": vars(pacing or Pacing()), "resume": resume and str(resume)}
         with contextlib.suppress(BrokenPipeError):
-            print(json.dumps({**request, **choices}), file=self._process.stdin, flush=True)
+            print(json.dumps({**request, **choices, "sessions": sessions}), file=self._process.stdin, flush=True)
 
     def address(self) -> Address:
         """Wait until it listens."""

@@ -1,7 +1,8 @@
 """The frames of a run, one after another: step the plant, build the frame, exchange it, and hold its commands.
 
-An open loop is the case with no plant. Ordinary frames go round a compiled loop. One that meets trouble on the
-link, or whose plant is in Python, goes through the same compiled pieces from Python.
+An open loop is the case with no plant. Ordinary frames go round a compiled loop, which only builds them if the link
+takes many at once. One that meets trouble on the link, or whose plant is in Python, goes through the same compiled
+pieces from Python.
 """
 
 import functools
@@ -21,8 +22,9 @@ from ground.data.readings import NO_READING, Plant, Segment
 from ground.data.tables import select
 from ground.telemetry.framer import Framer, build_frame, read_commands
 from ground.telemetry.packets import read_only_bytes
-from hil.link.interface import Exchange, Link
+from hil.link.interface import Exchange, Link, no_exchange
 from hil.link.messages import LARGEST_MESSAGE
+from hil.link.window import WindowLink
 from hil.recording.checkpoint import leaves
 
 _FULL = 1 << 21
@@ -36,11 +38,6 @@ the plant has not finished its step. `stray` is the position of a device that wa
 @entry
 def _no_step(memory: tuple[Array, ...], row: int, commands: Array, values: Array, stamps: Array) -> bool:
     return True
-
-
-@entry
-def _no_exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, number: int) -> int:
-    return 0
 
 
 _NO_PLANT = Plant(_no_step, (), {}, str)
@@ -112,7 +109,7 @@ class FrameLoop:
     def skip(self, stop: int) -> None:
         """Build frames and send none, so that the queue and the sequence counts are as if they had run."""
         while self._progress.frame < stop:
-            if not self._burst(_NO_PLANT, stop, _no_exchange, (), stop):
+            if not self._burst(_NO_PLANT, stop, no_exchange, (), stop):
                 self._build(_NO_PLANT)
                 self._progress.frame += 1
             self._progress.traffic_bytes = self._progress.built = 0
@@ -125,7 +122,9 @@ class FrameLoop:
         try:
             while progress.frame < stop:
                 before = progress.frame
-                if not progress.built:
+                if isinstance(link, WindowLink) and link.window > 1 and not self._segment.plant:
+                    self._run_many(link, stop)
+                elif not progress.built:
                     link.run_compiled(burst)
                 if progress.built or progress.frame == before:
                     self._run_one(link)
@@ -155,6 +154,12 @@ class FrameLoop:
             raise RunError(plant.failure(int(progress.frame)))
         return self._traffic[at : at + progress.built].tobytes()
 
+    def _run_many(self, link: WindowLink, stop: int) -> None:
+        progress, at = self._progress, int(self._progress.traffic_bytes)
+        numbers = self._burst(_NO_PLANT, stop, no_exchange, (), stop)
+        frames, progress.traffic_bytes = self._traffic[at : progress.traffic_bytes].copy(), at
+        self._keep(link, link.post_many(numbers, frames))
+
     def _run_one(self, link: Link) -> None:
         progress, number, frame = self._progress, int(self._progress.frame), self._build(self._plant)
         if self._segment.plant:
@@ -169,14 +174,17 @@ class FrameLoop:
     def _keep(self, link: Link, traffic: Iterable[bytes]) -> None:
         for piece in traffic:
             at = int(self._progress.traffic_bytes)
+            if at + len(piece) > len(self._traffic):
+                self._flush(piece)
+                continue
             self._traffic.data[at : at + len(piece)] = piece
             self._progress.traffic_bytes += len(piece)
             if at + len(piece) >= _FULL or time.monotonic() > self._delivered_at + link.delivery_interval:
                 self._flush()
 
-    def _flush(self) -> None:
+    def _flush(self, more: bytes = b"") -> None:
         at, built = int(self._progress.traffic_bytes), max(int(self._progress.built), 0)
-        traffic, self._progress.traffic_bytes = self._traffic[:at].tobytes(), 0
+        traffic, self._progress.traffic_bytes = self._traffic[:at].tobytes() + more, 0
         self._traffic[:built] = self._traffic[at : at + built]
         if traffic:
             self._deliver(traffic)

@@ -13,11 +13,13 @@ from hil.link.address import parse_address
 from hil.link.direct import DirectLink
 from hil.link.faulty import FaultyConnection
 from hil.link.ground_end import SocketLink, compile_burst
-from hil.link.interface import Burst, Link
+from hil.link.interface import Burst, Link, no_exchange
+from hil.link.opening import ONE_FRAME
 from hil.link.real_time_flight import SHORTEST_PERIOD
 from hil.link.real_time_ground import RealTimeLink
 from hil.link.scheduling import Pacing
 from hil.link.transport import Connection
+from hil.link.window import WindowLink, compile_window, window_to
 from hil.recording.checkpoint import Checkpoint
 
 LINKS = ("udp", "tcp", "direct")
@@ -58,20 +60,29 @@ def prepare_link(
     _check(route, scenario)
     if route.link == "direct":
         return lambda burst: DirectLink(scenario.load, start.arena)
+    # A link fault's rate and times are those of single frames. On a serial line the wire sets the pace.
+    faulty = any(fault.kind in LINK_FAULTS for fault in scenario.faults)
+    closed_loop = getattr(scenario.truth and scenario.truth.options, "closed_loop", False)
+    many = scenario.link.window > 1 and not (closed_loop or faulty or route.speed or route.link.startswith("serial:"))
     process = None
     if route.link in LINKS:
-        process = FlightProcess(scenario, route.link, bool(route.speed), route.pacing, route.resume)
+        process = FlightProcess(scenario, route.link, bool(route.speed), route.pacing, route.resume, not many)
         stack.callback(process.close)
 
     def with_faults(connection: Connection) -> Connection:
-        faulty = any(fault.kind in LINK_FAULTS for fault in scenario.faults)
         return FaultyConnection(connection, scenario.faults, scenario.seed) if faulty else connection
 
     def open_link(burst: Burst) -> Link:
-        compile_burst(scenario.load, burst)
+        if many:
+            compile_window(scenario.load)
+            burst(no_exchange, (), 0)
+        # A flight computer that was not started here may grant no window.
+        if not (many and process):
+            compile_burst(scenario.load, burst)
         address = process.address() if process else parse_address(route.link)
-        kind = RealTimeLink if route.speed else SocketLink
-        link = kind(scenario.load, address, scenario.link.timeout, route.speed, with_faults)
+        kind = RealTimeLink if route.speed else WindowLink if many else SocketLink
+        window = window_to(address, scenario.link.window) if many else ONE_FRAME
+        link = kind(scenario.load, address, scenario.link.timeout, route.speed, with_faults, window)
         stack.callback(link.close)
         if link.first_frame != start.frame + 1:
             link.finish()

@@ -1,5 +1,6 @@
 """The flight computer as a server: one peer at a time, booted afresh for each."""
 
+import itertools
 import time
 from collections.abc import Callable, Hashable, Iterable
 
@@ -13,7 +14,7 @@ from ground.telemetry.packets import decode, encode
 from hil.link.address import Address
 from hil.link.lockstep import Lockstep
 from hil.link.messages import Scanner
-from hil.link.opening import compare, welcome
+from hil.link.opening import ONE_FRAME, Window, compare, welcome, window_for
 from hil.link.raw_socket import POLL_INTERVAL
 from hil.link.real_time_flight import SHORTEST_PERIOD, RealTime
 from hil.link.transport import listen
@@ -25,7 +26,8 @@ _LATE_HELLO_SECONDS = 0.25
 
 class Server:
     """`say` gets a line for each thing that an operator would want to know. Each session starts from
-    `image`, if there is one, and not from boot. Only with `real_time` does it compile for that in advance.
+    `image`, if there is one, and not from boot. Only with `real_time`, and with `one_at_a_time`,
+    does it compile in advance for sessions of those kinds.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Server:
         *,
         image: Array | None = None,
         real_time: bool = True,
+        one_at_a_time: bool = True,
         spin: float = 0.0,
     ) -> None:
         self._load, self._timeout, self._say, self._spin = load, timeout, say, spin
@@ -46,7 +49,7 @@ class Server:
         listen(address, self._scanner, allow).close()
         self._computer = FlightComputer(load)
         self._image = self._computer.arena.copy() if image is None else image
-        Lockstep(self._computer, self._scanner)
+        Lockstep(self._computer, self._scanner).compile(one_at_a_time)
         if real_time:
             RealTime(self._computer, self._scanner, load, 1.0, spin).compile()
         self._computer.arena[:] = self._image
@@ -56,33 +59,35 @@ class Server:
         self._listener = listen(address, self._scanner, allow)
         self.address = self._listener.address
 
-    def _welcome(self, sender: Hashable, answer: Answer, speed: float = 0.0) -> None:
-        self._listener.send(sender, welcome(self._load, answer, speed, self._first_frame))
+    def _welcome(self, sender: Hashable, answer: Answer, speed: float = 0.0, window: Window = ONE_FRAME) -> None:
+        self._listener.send(sender, welcome(self._load, answer, speed, self._first_frame, window))
 
     def close(self) -> None:
         self._listener.close()
 
     def serve_one(self) -> None:
         """Wait for a peer and serve it. Raises RunError, naming it, if it goes without saying so."""
-        peer, speed = self._await_peer()
+        peer, speed, window = self._await_peer()
         name = self._listener.name(peer)
         self._listener.set_peer(peer)
         self._computer.arena[:] = self._image
-        mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner)
+        mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner, window)
         if speed:
             mode = RealTime(self._computer, self._scanner, self._load, speed, self._spin)
-        self._welcome(peer, Answer.ACCEPTED, speed)
+        self._scanner.in_trains = window.frames > 1
+        self._welcome(peer, Answer.ACCEPTED, speed, window)
         self._say(f"serving {name}" + (f" in real time, at speed {speed:g}" if speed else ""))
         try:
-            self._serve(peer, mode, speed)
+            self._serve(peer, mode, speed, window)
         except OSError as error:
             when = f"after frame {mode.tally.last_frame}" if mode.tally.frames else "before its first frame"
             raise RunError(f"the ground at {name} stopped {when}: {error}") from error
         finally:
             self._listener.set_peer(None)
+            self._scanner.in_trains = False
         self._say(f"{name} finished after {mode.tally.frames} frames")
 
-    def _await_peer(self) -> tuple[Hashable, float]:
+    def _await_peer(self) -> tuple[Hashable, float, Window]:
         while True:
             sender, message = self._listener.receive(POLL_INTERVAL) or (None, None)
             kind, _ = self._scanner.identify(message or b"")
@@ -99,24 +104,26 @@ class Server:
             if answer == Answer.ACCEPTED and speed and not SHORTEST_PERIOD <= period / speed <= _LONGEST_PERIOD:
                 answer, difference = Answer.WRONG_SPEED, f"it asks for speed {speed:g}"
             if answer == Answer.ACCEPTED:
-                return sender, speed
+                return sender, speed, window_for(hello)
             self._say(f"refused {self._listener.name(sender)}: {difference}")
             self._welcome(sender, answer)
 
-    def _serve(self, peer: Hashable, mode: Lockstep | RealTime, speed: float) -> None:
+    def _serve(self, peer: Hashable, mode: Lockstep | RealTime, speed: float, window: Window) -> None:
         listener, limit = self._listener, self._timeout + 2 * mode.period
         heard, heard_at = mode.signs_of_life(), time.monotonic()
         while time.monotonic() < heard_at + limit:
-            waited = listener.run_compiled(mode.loop, peer) and not speed
+            waited = window.frames == 1 and listener.run_compiled(mode.loop, peer) and not speed
             received = listener.receive(0.0 if waited else mode.longest_wait())
-            answers = mode.due()
+            answers: Iterable[bytes] = mode.due()
             if received is not None:
                 sender, message = received
                 kind, frame = self._scanner.identify(message or b"")
                 if kind == HELLO.apid:
                     # From the peer, before any frame, it is a resend. Otherwise it is someone else, or a stray copy.
-                    again = sender == peer and not mode.signs_of_life()
-                    self._welcome(sender, Answer.ACCEPTED if again else Answer.BUSY, speed)
+                    if sender == peer and not mode.signs_of_life():
+                        self._welcome(sender, Answer.ACCEPTED, speed, window)
+                    else:
+                        self._welcome(sender, Answer.BUSY, speed)
                 elif sender == peer and message is None:
                     raise ConnectionResetError("it closed the connection")
                 elif sender == peer and kind == BYE.apid:
@@ -125,7 +132,7 @@ class Server:
                     listener.send(*self._last_farewell)
                     return
                 elif sender == peer:
-                    answers += mode.take(kind, frame, message or b"")
+                    answers = itertools.chain(answers, mode.take(kind, frame, message or b""))
             for answer in answers:
                 listener.send(peer, answer)
             if mode.signs_of_life() != heard:

@@ -19,7 +19,7 @@ from hil.link.address import Address
 from hil.link.durations import named_quantiles
 from hil.link.interface import Burst, Link
 from hil.link.messages import DAMAGED, Scanner, scan_message
-from hil.link.opening import compare, hello
+from hil.link.opening import ONE_FRAME, Window, compare, hello, without_grant
 from hil.link.raw_socket import AVAILABLE, POLL_INTERVAL, RAW_SOCKET, socket_read, socket_write
 from hil.link.transport import Connection, connect
 
@@ -65,6 +65,7 @@ class SocketLink(Link):
         timeout: float,
         speed: float = 0.0,
         wrap: Callable[[Connection], Connection] = lambda connection: connection,
+        window: Window = ONE_FRAME,
     ) -> None:
         self._load, self._address, self._timeout, self._speed = load, address, timeout, speed
         # In real time the frames come back too.
@@ -74,9 +75,9 @@ class SocketLink(Link):
         self._reply_bytes = WELCOME.size
         self._last_frame = -1
         self._lost = self._already_sent = False
-        greeting = hello(load, speed)
-        self._connection, reply = self._open(greeting, wrap)
-        self.opening = greeting + reply
+        self._connection, reply = self._open(hello(load, speed, window), wrap)
+        reply, self._granted = without_grant(reply, window)
+        self.opening = hello(load, speed) + reply
         welcome = decode(WELCOME, reply)
         self._check_welcome(welcome)
         self.first_frame: int = welcome["time_ns"] // load.flight.period_ns

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol, TypeAlias
 
+from flightsw.jit import entry
 from flightsw.records import Array
 
 Exchange: TypeAlias = Callable[..., int]
@@ -12,6 +13,12 @@ reply after it. It returns the reply's size, or -1 if that frame must go through
 """
 Burst: TypeAlias = Callable[[Exchange, tuple[Array, ...], int], range]
 """`burst(exchange, context, most)` runs up to `most` frames in a compiled loop, and returns their numbers."""
+
+
+@entry
+def no_exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, number: int) -> int:
+    """The `Exchange` that leaves frames back to back, unsent."""
+    return 0
 
 
 class Link(Protocol):

@@ -1,5 +1,6 @@
 """Messages: runs of packets up to one that closes them. A message is taken whole or not at all."""
 
+from collections.abc import Iterator
 from typing import Final
 
 import numpy as np
@@ -9,8 +10,9 @@ from flightsw.jit import entry
 from flightsw.protocol import packets
 from flightsw.protocol.codec import check_packet, is_idle, packet_apid, packet_size, read_i64, read_u16
 from flightsw.protocol.codes import Reason
-from flightsw.protocol.definition import HEADER_BYTES, PRIMARY_BYTES
+from flightsw.protocol.definition import HEADER_BYTES, IDLE_APID, PRIMARY_BYTES
 from flightsw.records import Array
+from ground.telemetry.packets import index_packets, read_only_bytes
 
 INCOMPLETE: Final = -1
 DAMAGED: Final = -2
@@ -54,19 +56,44 @@ def _inspect(data: Array, at: int, sizes: Array) -> tuple[int, int]:
     return (INCOMPLETE if reason == Reason.TRUNCATED else DAMAGED), end
 
 
+def trains(content: Array, bounds: Array, size: int) -> Iterator[bytes]:
+    """The messages between these bounds, as many together as fit `size` bytes. A longer one goes alone."""
+    first = 0
+    while first < len(bounds) - 1:
+        stop = max(int(bounds.searchsorted(bounds[first] + size, "right")) - 1, first + 1)
+        yield content[bounds[first] : bounds[stop]].tobytes()
+        first = stop
+
+
 class Scanner:
-    """Checks messages that travel up, down or (with `uplink` None) either way."""
+    """Checks messages that travel up, down or (with `uplink` None) either way.
+
+    With `in_trains`, a transport hands over at once all the frames, or replies, that came together.
+    """
 
     def __init__(self, load: Load, uplink: bool | None) -> None:
-        self.sizes = load.packet_sizes.copy()
+        self.sizes, self.in_trains = load.packet_sizes.copy(), False
         if uplink is not None:
             self.sizes[[apid for apid, packet in load.packets.items() if packet.uplink != uplink]] = 0
         # Compile now, not while a peer waits.
         self.scan(b"")
         self.inspect(b"", 0)
+        self.has_idle(b"")
 
     def inspect(self, content: bytes, at: int) -> tuple[int, int]:
         return _inspect(np.frombuffer(content, np.uint8), at, self.sizes)
+
+    def has_idle(self, datagram: bytes) -> bool:
+        return IDLE_APID in index_packets(read_only_bytes(datagram))[1]
+
+    def end_of_train(self, content: bytes, start: int, closing: int) -> int:
+        """Where the frames, or replies, that follow `start` stop. It goes by headers: whoever takes them checks."""
+        if not (self.in_trains and closing in (_TICK, _DONE)):
+            return start
+        starts, apids, sizes = index_packets(read_only_bytes(content)[start:])
+        odd = (self.sizes.take(apids, mode="clip") != sizes) | (np.isin(apids, _CLOSING) & (apids != closing))
+        ends = (starts + sizes)[(apids == closing) & ~np.logical_or.accumulate(odd)]
+        return start + int(ends.max(initial=0))
 
     def without_idle(self, datagram: bytes) -> bytes:
         kept, at = [], 0
@@ -79,9 +106,10 @@ class Scanner:
         return scan_message(np.frombuffer(content, np.uint8), start, len(content), self.sizes)
 
     def identify(self, message: bytes) -> tuple[int, int]:
-        """The closing APID, or DAMAGED, and the frame number of what should be exactly one message."""
+        """The closing APID, or DAMAGED, and the frame number of what should be one message, or a train's first."""
         apid, end, frame = self.scan(message)
-        return (apid if apid >= 0 and end == len(message) else DAMAGED), frame
+        whole = end == len(message) or (self.in_trains and apid in (_TICK, _DONE))
+        return (apid if apid >= 0 and whole else DAMAGED), frame
 
 
 class Deframer:
@@ -109,6 +137,7 @@ class Deframer:
             at, start = found, found + len(marker)
             apid, end, _ = self._scanner.scan(held, start)
             if apid >= 0 and not self._in_damaged_message:
+                end = end if marker else self._scanner.end_of_train(held, end, apid)
                 self._held, self._in_noise = held[end:], False
                 return held[start:end]
             if apid == INCOMPLETE:

@@ -1,4 +1,4 @@
-"""UDP: one message to a datagram."""
+"""UDP: one message, or one train of them, to a datagram."""
 
 import contextlib
 import dataclasses
@@ -7,7 +7,7 @@ from typing import Any
 
 from hil.link import transport
 from hil.link.address import Address
-from hil.link.messages import DAMAGED, LARGEST_MESSAGE, Scanner
+from hil.link.messages import LARGEST_MESSAGE, Scanner
 from hil.link.raw_socket import RawSocket
 from hil.link.readiness import wait_ready
 from hil.link.transport import Loop
@@ -47,10 +47,10 @@ class _Endpoint:
         received, self._handed_back = self._handed_back, None
         if received is None and wait_ready([self._socket], [], timeout)[0]:
             received = self._socket.recvfrom(LARGEST_MESSAGE)
-        if received is None or self._scanner.identify(received[0])[0] != DAMAGED:
+        if received is None or not self._scanner.has_idle(received[0]):
             return received
         message = self._scanner.without_idle(received[0])
-        return (message, received[1]) if message or not received[0] else None
+        return (message, received[1]) if message else None
 
     def close(self) -> None:
         self._socket.close()

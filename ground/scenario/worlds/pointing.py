@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from flightsw.checks import not_negative, positive, within
 
@@ -13,6 +14,8 @@ class Options:
     The first angle and rate are drawn about `angle` and `rate`. `noise` scales the angle sensor's. A command acts
     `delay` frames later than the next, cut to `max_command`. Beyond `max_angle` the loop has diverged.
     """
+
+    closed_loop: ClassVar = True
 
     angle: float = 0.0
     rate: float = 0.0

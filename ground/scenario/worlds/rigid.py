@@ -36,6 +36,7 @@ class Options:
     With `random_orbit` it draws the orbit's node and starting anomaly too, where `[orbit]` leaves them at 0.
     """
 
+    closed_loop: ClassVar = True
     columns: ClassVar = ("position_x", "position_y", "position_z", "pointing_error")
     """What `truth.csv` has besides the estimator's columns. A world with these writes a row for every frame."""
 
