@@ -1,5 +1,6 @@
 """Charts as plain SVG, the same bytes every time. A plotting library takes longer to import than the demo to run."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -15,8 +16,8 @@ WIDE, NARROW = 1080, 360
 COLOURS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
 STYLE_SHEET = Path(__file__).with_name("chart.css")
 _TOP, _RIGHT, _BOTTOM = 26, 18, 38
-_ROW = 20
-_LETTER = 7
+_ROW, _LINE = 20, 16
+_LETTER, _BOLD_LETTER = 7, 8
 
 
 def colour(number: int) -> str:
@@ -79,31 +80,55 @@ class Chart:
         if self.x.low <= across[0] <= self.x.high and self.y.low <= down[0] <= self.y.high:
             self.line(np.array(across), np.array(down), "rule", label)
 
-    def _legend_lines(self) -> list[str]:
-        """Beside the title, and then below it."""
-        lines, room = [""], self._width - self._left - _LETTER * len(self.title)
+    def _legend_lines(self, beside: bool) -> list[str]:
+        """Perhaps beside the title, and then below it."""
+        lines, room = [""], self._width - self._left - _LETTER * len(self.title) if beside else 0
         for label, style in self._legend.items():
             if (room := room - _LETTER * (len(label) + 3)) < 0:
                 lines, room = [*lines, ""], self._width - self._left - _LETTER * (len(label) + 3)
             lines[-1] += f'<tspan class="key {style}">\u00a0\u00a0\u2022</tspan> {escape(label)}'
         return lines
 
+    @property
+    def is_wide(self) -> bool:
+        return self._width == WIDE
+
     def svg(self, place: str = "") -> str:
+        return self._svg("wide" if self.is_wide else "narrow", "".join(self._marks), place)
+
+    def phone_svg(self) -> str:
+        """A wide chart at a narrow one's width. Its marks are squeezed, and its words are set afresh."""
+        twin = copy.copy(self)
+        crowded = self._left > NARROW // 3
+        twin._width, twin._left = NARROW, _RIGHT if crowded else self._left
+        scale = (NARROW - twin._left - _RIGHT) / (WIDE - self._left - _RIGHT)
+        squeezed = f'<g transform="matrix({scale:.5f} 0 0 1 {twin._left - scale * self._left:.2f} 0)">'
+        return twin._svg("phone", f"{squeezed}{''.join(self._marks)}</g>", names_inside=crowded)
+
+    def _svg(self, kind: str, marks: str, place: str = "", names_inside: bool = False) -> str:
         left, right, bottom = self._left, self._width - _RIGHT, self.height - _BOTTOM
-        grid, labels = [], [_text(right, 16 * (k + 1), line, "end") for k, line in enumerate(self._legend_lines())]
-        for value, text in self.x.ticks(5 if self._width < WIDE else 12):
+        legend = self._legend_lines(beside=kind != "phone")
+        # On a phone the legend takes several lines, and they go above the plot.
+        top = -_LINE * (len(legend) - 1) * (kind == "phone")
+        grid, labels = [], [_text(right, top + _LINE * (k + 1), line, "end") for k, line in enumerate(legend)]
+        for value, text in self.x.ticks(12 if self.is_wide else 5):
             at = float(self._across(value))
             grid.append(f"M{at:.1f} {_TOP}V{bottom}")
             labels.append(_text(at, bottom + 15, text, "middle"))
         for value, text in self.y.ticks(6):
             at = float(self._down(value))
             grid.append(f"M{left} {at:.0f}H{right}")
-            labels.append(_text(left - 6, at + 4, escape(text), "end"))
+            x, y, anchor = (left + 4, at - 5, "start") if names_inside else (left - 6, at + 4, "end")
+            labels.append(_text(x, y, escape(text), anchor))
+        spare = self._width - _BOLD_LETTER * len(self.title)
+        title = (
+            f'x="{min(left, spare)}"' if spare >= 0 else f'textLength="{self._width}" lengthAdjust="spacingAndGlyphs"'
+        )
         return (
-            f'<svg class="{"wide" if self._width == WIDE else "narrow"}" viewBox="0 0 {self._width} {self.height}" '
+            f'<svg class="{kind}" viewBox="0 {top} {self._width} {self.height - top}" '
             f'role="img" aria-label="{escape(self.title)}"{place}><path class="grid" d="{"".join(grid)}"/>'
-            f'{"".join(self._marks)}<path class="frame" d="M{left} {_TOP}V{bottom}H{right}"/>{"".join(labels)}'
-            f'<text class="title" x="{left}" y="16">{escape(self.title)}</text>'
+            f'{marks}<path class="frame" d="M{left} {_TOP}V{bottom}H{right}"/>{"".join(labels)}'
+            f'<text class="title" {title} y="{top + _LINE}">{escape(self.title)}</text>'
             f"{_text((left + right) / 2, self.height - 6, escape(self.x.label), 'middle')}"
             f'<g transform="rotate(-90)">{_text(-(_TOP + bottom) / 2, 13, escape(self.y.label), "middle")}</g></svg>'
         )
@@ -117,13 +142,16 @@ def rows_chart(title: str, x: Axis, names: Sequence[str]) -> Chart:
 
 
 def to_svg(charts: Iterable[Chart]) -> str:
-    """A file of wide charts, one below another."""
-    parts, top = [], 0
+    """A file of charts, in rows as a page has them."""
+    parts, left, top, bottom = [], 0, 0, 0
     for chart in charts:
-        parts.append(chart.svg(f' y="{top}" height="{chart.height}"'))
-        top += chart.height
+        width = WIDE if chart.is_wide else NARROW
+        if left + width > WIDE:
+            left, top = 0, bottom
+        parts.append(chart.svg(f' x="{left}" y="{top}" width="{width}" height="{chart.height}"'))
+        left, bottom = left + width, max(bottom, top + chart.height)
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDE}" height="{top}" font-family="Roboto, sans-serif">'
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDE}" height="{bottom}" font-family="Roboto, sans-serif">'
         f'<style>{STYLE_SHEET.read_text()}</style><rect width="100%" height="100%" fill="#fff"/>{"".join(parts)}</svg>'
     )
 

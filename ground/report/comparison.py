@@ -146,6 +146,6 @@ def comparison_page(summary: Summary, charts: Sequence[Chart]) -> str:
     head, *rows = _table(summary)
     finished = [row for row in rows if summary["estimators"][row[0]]["status"] == "complete"]
     body = [counts_box(summary), *(paragraph(": ".join(row), "failure") for row in rows if row not in finished)]
-    body.append(f'<div class="broad" tabindex="0">{table(head, finished)}</div>')
+    body.append(table(head, finished, "figures"))
     body += [paragraph(note, "aside") for note in _notes(summary["estimators"])]
     return page(_headline(summary), [*body, *section("Over time", "", [*charts])])

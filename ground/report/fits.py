@@ -92,7 +92,7 @@ def alignment_page(scenario: Scenario, summary: Summary, sections: list[Section]
     def body() -> Iterator[str]:
         yield table((), alignment.reading_lines(summary), "summary")
         for title, rows in alignment.result_tables(summary).items():
-            yield heading(title) + table((), rows, "summary" * (len(rows[0]) > 1))
+            yield heading(title) + table((), rows, "summary figures" * (len(rows[0]) > 1))
         for part in sections:
             yield from section(*part)
         yield heading("To paste into the scenario") + code(alignment.settings_toml(summary))

@@ -44,7 +44,8 @@ def paragraph(text: str, style: str) -> str:
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], style: str = "") -> str:
     lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)] if head else []
     lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
-    return f'<table class="{style}">{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
+    rows_markup = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f'<div class="scrolls"><table class="{style}">{rows_markup}</table></div>'
 
 
 def verdict_box(verdict: Summary) -> Iterator[str]:
@@ -62,5 +63,5 @@ def verdict_box(verdict: Summary) -> Iterator[str]:
 def section(title: str, about: str, charts: list[Chart]) -> Iterator[str]:
     if charts:
         yield f'{heading(title)}{paragraph(about, "aside")}<div class="charts">'
-        yield from (chart.svg() for chart in charts)
+        yield from (chart.svg() + (chart.phone_svg() if chart.is_wide else "") for chart in charts)
         yield "</div>"

@@ -27,7 +27,10 @@ class Page(HTMLParser):
         self.tags.add(tag)
         self.links += [attributes[name] for name in ("src", "href") if name in attributes]
         if tag == "svg":
-            self._chart = self.charts[attributes["aria-label"]] = {}
+            self._chart = {}
+            self.charts.setdefault(
+                attributes["aria-label"], self._chart
+            )  # A wide chart's twin for phones comes second.
         if tag == "path" and attributes["class"] not in ("grid", "frame"):
             numbers = [float(number) for number in re.split("[ Mz]", attributes["d"].replace("h0", "")) if number]
             self._chart[attributes["class"]] = np.reshape(numbers, (-1, 2))
