@@ -13,9 +13,10 @@ from flightsw.classes.hosted import Plan, Report
 from flightsw.classes.uncompiled import Method
 from flightsw.core.bus import reading_layout, sensor_room
 from flightsw.core.task import Vehicle
-from flightsw.devices import AttitudeSensor, Gyro, Sensor, VectorSensor
+from flightsw.devices import AttitudeSensor, Gyro, Photodiodes, Sensor, VectorSensor
 from flightsw.devices.sensor import MountedSensor
 from flightsw.jit.tracer.refusal import Refusal
+from flightsw.models.rigid_body import ACTUATION
 
 _TIME = {"t": number_of("t")}
 _USUAL = ("attitude", "rate", "bias")
@@ -58,14 +59,26 @@ def _note_result(io: Any, result: Any, in_body_axes: bool, directions: list[int]
         io.innovation[:size], io.variance[:size] = innovation[:3], np.diag(covariance)[:3]
 
 
+def _is_raw(sensor: Sensor, method: str) -> bool:
+    """Photodiodes give their own update each cell's light, and `update_vector` the Sun's direction."""
+    return isinstance(sensor, Photodiodes) and method != "update_vector"
+
+
 def _update(kind: type, method: str, sensors: dict[int, Sensor], asked: set[str]) -> Method:
     first = next(iter(sensors.values()))
-    mounted = isinstance(first, MountedSensor)
-    offered = {"measured": array_of("measured", first.value_count), "sensor": _sensor_number(list(sensors))}
+    raw = _is_raw(first, method)
+    formed = isinstance(first, Photodiodes) and not raw
+    mounted, count = formed or isinstance(first, MountedSensor), 3 if formed else first.value_count
+    offered = {"measured": array_of("measured", count), "sensor": _sensor_number(list(sensors))}
+    offered |= {"covariance": lambda io: io.noise[0] * np.eye(count)} if raw else {}
     offered |= {"reference": array_of("reference")} if first.paired_packet else {}
     offered |= {"covariance": array_of("covariance")} if mounted else {}
     call = contract.caller(kind, method, offered | _TIME | surroundings.SOURCES, asked)
-    directions = [number for number, sensor in sensors.items() if getattr(sensor, "direction", False)]
+    directions = [
+        number
+        for number, sensor in sensors.items()
+        if getattr(sensor, "direction", not raw and isinstance(sensor, Photodiodes))
+    ]
     return contract.located(
         kind, method, lambda instance, io: _note_result(io, call(instance, io), mounted, directions)
     )
@@ -73,7 +86,11 @@ def _update(kind: type, method: str, sensors: dict[int, Sensor], asked: set[str]
 
 def _method_for(kind: type, name: str, sensor: Sensor) -> str | None:
     general = (
-        "vector" if isinstance(sensor, VectorSensor) else "attitude" if isinstance(sensor, AttitudeSensor) else name
+        "vector"
+        if isinstance(sensor, VectorSensor | Photodiodes)
+        else "attitude"
+        if isinstance(sensor, AttitudeSensor)
+        else name
     )
     methods = (f"update_{suffix.replace('-', '_')}" for suffix in (name, general))
     return next((method for method in methods if contract.has_method(kind, method)), None)
@@ -139,7 +156,8 @@ def plan(kind: type, vehicle: Vehicle) -> Plan:
     """Raises Refusal."""
     asked: set[str] = set()
     start = contract.caller(kind, "start", {"q": array_of("q"), "covariance": array_of("covariance"), **_TIME}, asked)
-    acquires = bool(asked - {"t"} or vehicle.sensors_of(VectorSensor) or vehicle.sensors_of(AttitudeSensor))
+    observed = any(isinstance(s, VectorSensor | AttitudeSensor | Photodiodes) for s in vehicle.sensors.values())
+    acquires = observed or bool(asked - {"t"})
     offered = {"dt": number_of("dt"), "torque": array_of("torque"), **_TIME}
     if vehicle.sensors_of(Gyro):
         offered["rate"] = array_of("rate")
@@ -162,15 +180,18 @@ def plan(kind: type, vehicle: Vehicle) -> Plan:
     for method, sensors in served.items():
         own: set[str] = set()
         methods.append(_update(kind, method, sensors, own))
-        updates[list(sensors)] = (len(methods) - 1, "reference" in own, not own.isdisjoint(surroundings.SOURCES))
+        needs = ("reference" in own, not own.isdisjoint(surroundings.SOURCES))
+        for number, sensor in sensors.items():
+            variance = sensor.noise**2 if isinstance(sensor, Photodiodes) else 0.0
+            updates[number] = (len(methods) - 1, *needs, _is_raw(sensor, method), variance)
         asked |= own
     around, reading = surroundings.surroundings(asked, vehicle), reading_layout(vehicle.widest_reading)
     return Plan(
         estimator_host.host_for(around.locate),
         methods,
         estimator_host.io_fields(*reading["value"].shape),
-        {"reading": reading, "taken": "i8", "booted": "u1"},
-        {"updates": updates, **around.settings},
+        {"reading": reading, **estimator_host.STATE},
+        {"updates": updates, "uses_gyro": "rate" in asked, **around.settings},
         lambda shapes: _report(kind, shapes),
-        {"needs": (*["acquisition"] * acquires, *around.needs)},
+        {"needs": (*["acquisition"] * acquires, *around.needs), "provides": ACTUATION},
     )

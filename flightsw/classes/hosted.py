@@ -6,7 +6,7 @@ import pickle
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.tracing import Tracing
 from flightsw.protocol.definition import Field, covariance_field, layout_of
 from flightsw.records import Layout, filled, record, record_at, with_real
+
+Split: TypeAlias = tuple[dict[str, Any], dict[str, Any]]
+"""The settings that the code loads from the parameter table, and those that are compiled in."""
 
 # The host is compiled for each size, so there are few.
 _TELEMETRY_ROOM = (48, 160, 512, 8192)
@@ -91,8 +94,8 @@ def _settings(plan: Plan, report: Report, table: Mapping[str, Any]) -> dict[str,
     return {"host": filled(**plan.settings, report=len(plan.methods), count=report.count, covariance_at=at)[0], **table}
 
 
-def _build(kind: type, plan: Plan, options: Any, real: Layout, complain: Complain) -> Built:
-    table, constants = contract.split_settings(kind, options)
+def _build(kind: type, plan: Plan, split: Split, real: Layout, complain: Complain) -> Built:
+    table, constants = split
     own, io, in_python = with_real(filled(**table), real), with_real(record(**plan.io), real), is_uncompiled()
     tracing = Tracing(kind, own.dtype if table else np.dtype([]), constants, lenient=in_python)
     wanted = ("q", "rate", "bias", "P", *contract.listed(kind, "telemetry"), *contract.listed(kind, "errors"))
@@ -130,6 +133,17 @@ def booter(kind: type, plan_for: Callable[[type, Vehicle], Plan], complain: Comp
 
     def boot(options: Any, vehicle: Vehicle) -> Parts:
         plan, (table, constants) = plan_for(kind, vehicle), contract.split_settings(kind, options)
+        try:
+            return parts(plan, (table, constants), vehicle)
+        except Refusal:
+            # A float may set a length, or go to a function that has no traced form. Then all are compiled in.
+            if not table:
+                raise
+        fixed = {name: value if value.ndim else float(value) for name, value in table.items()}
+        return parts(plan, ({}, constants | fixed), vehicle)
+
+    def parts(plan: Plan, split: Split, vehicle: Vehicle) -> Parts:
+        table, constants = split
         # A campaign or a tuning makes many loads, which differ only in numbers that the code loads.
         devices = [
             (name, type(d), d.value_count, d.unit_length, d.command_packet) for name, d in vehicle.sensors.items()
@@ -142,7 +156,7 @@ def booter(kind: type, plan_for: Callable[[type, Vehicle], Plan], complain: Comp
             is_uncompiled(),
         )
         if key not in built or INTERPRETED:
-            built[key] = _build(kind, plan, options, vehicle.real, complain)
+            built[key] = _build(kind, plan, split, vehicle.real, complain)
         step, state, report = built[key]
         own = {"step": step, "state": state, "telemetry": report.fields, "errors": report.errors}
         return {**plan.parts, **own, "settings": _settings(plan, report, table)}

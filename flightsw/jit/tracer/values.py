@@ -1,6 +1,8 @@
 """What stands in for numbers and arrays during a trace. A number that is known stays an ordinary one."""
 
 import enum
+import importlib
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -111,7 +113,7 @@ def is_users(kind: Any) -> bool:
 def _is_users(kind: Any) -> bool:
     if kind is SimpleNamespace:
         return True
-    ours = kind.__module__.startswith(__name__.rpartition(".")[0])
+    ours = kind.__module__.startswith(__name__.rpartition(".")[0]) and ".recipes." not in kind.__module__
     bases = (base for base in kind.__mro__ if base.__name__ not in ("object", "ABC", "Generic", "Protocol"))
     # A class made by `exec` in a bare namespace says that it is from builtins, but is not immutable as those are.
     written = [
@@ -124,9 +126,22 @@ def is_container(value: Any) -> bool:
     return type(value) in (list, dict) or is_users(type(value))
 
 
+def _stand_in(value: Any) -> Any:
+    """For SciPy's Rotation, or for one that was made before the trace."""
+    theirs = getattr(sys.modules.get("scipy.spatial.transform"), "Rotation", None)
+    if theirs is None or not (value is theirs or (type(value) is theirs and value.single)):
+        return None
+    ours = importlib.import_module("flightsw.jit.tracer.recipes.rotation").Rotation
+    if value is theirs:
+        return ours
+    return memory().lifted.setdefault(id(value), (value, outside(ours(value.as_quat()))))[1]
+
+
 def outside(value: Any) -> Any:
     """Note a value that was made before the trace, and all that is in it, as a constant."""
     known = memory()
+    if (stand_in := _stand_in(value)) is not None:
+        return stand_in
     if isinstance(value, ModuleType | type | enum.Enum) or id(value) in known.foreign or id(value) in known.owned:
         return value
     if isinstance(value, tuple | list | dict) or is_users(type(value)):
@@ -191,6 +206,8 @@ def resolve(value: Any) -> Any:
         fill(value, contents)
     if type(value) is Unknown:
         raise Refusal(value.problem, value.remedy)
+    if type(value).__name__ == "Rotation" and not is_users(type(value)):
+        return outside(value)
     if isinstance(value, np.ndarray):
         if id(value) not in known.lifted:
             lifted = adopt(value)

@@ -1,6 +1,7 @@
 """LLVM instructions for single operations. None carries a fast-math flag, so every target gives the same bits."""
 
 import itertools
+import math
 import struct
 from typing import Any
 
@@ -37,8 +38,11 @@ class Writer:
     def constant(self, node: Node) -> str:
         if node.kind != REAL:
             return str(node.detail).lower()
-        with np.errstate(all="ignore"):
-            return "0x" + struct.pack(">d", float(self.real.type(node.detail))).hex().upper()
+        value, limits = node.detail, np.finfo(self.real)
+        # A guard such as 1e-300 must not become zero in single precision, nor a large bound infinity.
+        if self.real.itemsize == 4 and 0 < abs(value) < math.inf:
+            value = math.copysign(min(max(abs(value), float(limits.tiny)), float(limits.max)), value)
+        return "0x" + struct.pack(">d", float(self.real.type(value))).hex().upper()
 
     def call(self, function: str, returns: str, kind: str, *args: str) -> str:
         self.declarations[f"declare {returns} @{function}({', '.join([kind] * len(args))}) nounwind memory(none)"] = (

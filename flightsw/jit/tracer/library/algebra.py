@@ -28,8 +28,8 @@ def _made(values: Any, kind: str) -> Any:
 
 
 def _on_nodes(function: Callable[..., Any], data: int, least: str, *args: Any, **options: Any) -> Any:
-    if len(args) < data or "dtype" in options:
-        raise Refusal(f"{function.__name__} needs its arrays first, and no dtype", "Pass them without keywords.")
+    if "dtype" in options:
+        raise Refusal(f"{function.__name__} cannot be compiled with this dtype", "Convert the result with astype.")
     values, kind = _common(args[:data], least)
     return _made(function(*values, *map(fixed, args[data:]), **{k: fixed(v) for k, v in options.items()}), kind)
 

@@ -73,8 +73,8 @@ def _eigh(a: Any, UPLO: str = "L") -> Any:
     return EighResult(array(keys, REAL), array(vectors, REAL))
 
 
-traces(np.linalg.eigvalsh, "scipy.eigvalsh")(lambda a: _eigh(a)[0])
-traces("scipy.eigh")(lambda a: tuple(_eigh(a)))
+traces(np.linalg.eigvalsh, "scipy.eigvalsh")(lambda a, *, UPLO="L": _eigh(a, UPLO)[0])
+traces("scipy.eigh")(lambda a, *, eigvals_only=False: _eigh(a)[0] if fixed(eigvals_only) else tuple(_eigh(a)))
 
 
 def _singular_step(columns: Nodes, vectors: Nodes) -> tuple[Nodes, Nodes]:
@@ -108,8 +108,9 @@ def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
 
 
 @traces(np.linalg.pinv)
-def _pseudo_inverse(a: Any, rcond: Any = 1e-15) -> Any:
-    left, singular, right = _decompose(matrix(a, square=False), False)
+def _pseudo_inverse(a: Any, rcond: Any = 1e-15, hermitian: bool = False) -> Any:
+    values = symmetric(matrix(a), True) if fixed(hermitian) else matrix(a, square=False)
+    left, singular, right = _decompose(values, False)
     least = singular[0] * graph.convert(node_in(rcond), REAL)
     return array(product(right.T * each(lambda s: select(less(least, s), ONE / s, ZERO), singular), left.T), REAL)
 

@@ -10,10 +10,9 @@ import numpy as np
 
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.graph import ONE, REAL, ZERO, Node, Nodes, apply, equal, less, select
-from flightsw.jit.tracer.library.algebra import matmul
 from flightsw.jit.tracer.library.elementwise import maximum, minimum, power, sign
 from flightsw.jit.tracer.library.reductions import along
-from flightsw.jit.tracer.library.table import traces
+from flightsw.jit.tracer.library.table import TRACED, traces
 from flightsw.jit.tracer.memory import memory
 from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.values import array, constants, each, fixed, reals, result, scalar
@@ -84,7 +83,7 @@ def _solve(a: Any, b: Any) -> Any:
 
 
 @traces("scipy.solve")
-def _scipy_solve(a: Any, b: Any, *, assume_a: str = "gen", lower: bool = False, check_finite: bool = True) -> Any:
+def _scipy_solve(a: Any, b: Any, *, assume_a: str = "gen", lower: bool = False) -> Any:
     if assume_a not in ("gen", "general", "sym", "symmetric", "pos", "positive definite"):
         raise Refusal(f"solve cannot be compiled with assume_a={assume_a!r}", "Leave it out.")
     if assume_a.startswith("pos"):
@@ -112,13 +111,6 @@ def _log_determinant(a: Any) -> Any:
     return SlogdetResult(scalar(math.prod(map(sign, np.diagonal(upper)), start=parity)), scalar(logarithm))
 
 
-@traces(np.linalg.matrix_power)
-def _matrix_power(a: Any, n: Any) -> Any:
-    if fixed(n) < 1:
-        raise Refusal("matrix_power needs a power of at least 1", "Use np.eye or np.linalg.inv.")
-    return functools.reduce(matmul, [a] * fixed(n))
-
-
 def symmetric(values: Nodes, lower: bool) -> Nodes:
     """From one triangle, as LAPACK reads it."""
     return np.where(np.tri(len(values), dtype=bool) == fixed(lower), values, values.T)
@@ -138,24 +130,26 @@ def _cholesky(a: Any, *, upper: bool = False) -> Any:
 
 
 @traces("scipy.cholesky")
-def _scipy_cholesky(a: Any, lower: bool = False, *, check_finite: bool = True) -> Any:
+def _scipy_cholesky(a: Any, lower: bool = False) -> Any:
     return _cholesky(a, upper=not fixed(lower))
 
 
 @traces("scipy.cho_factor")
-def _cholesky_factor(a: Any, lower: bool = False, *, check_finite: bool = True) -> Any:
+def _cholesky_factor(a: Any, lower: bool = False) -> Any:
     written = np.tri(len(matrix(a)), dtype=bool)
     return array(np.where(written if lower else written.T, reals(_scipy_cholesky(a, lower)), matrix(a)), REAL), lower
 
 
 @traces("scipy.solve_triangular")
-def _solve_triangular(a: Any, b: Any, trans: Any = 0, lower: bool = False, *, check_finite: bool = True) -> Any:
+def _solve_triangular(a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False) -> Any:
     values, flipped = matrix(a), fixed(trans) not in (0, "N")
+    if fixed(unit_diagonal):
+        np.fill_diagonal(values, ONE)
     return array(_substitute(values.T if flipped else values, _sides(values, b), bool(fixed(lower)) != flipped), REAL)
 
 
 @traces("scipy.cho_solve")
-def _cholesky_solve(c_and_lower: Any, b: Any, *, check_finite: bool = True) -> Any:
+def _cholesky_solve(c_and_lower: Any, b: Any) -> Any:
     root, lower = c_and_lower
     return _solve_triangular(root, _solve_triangular(root, b, int(not lower), lower), int(lower), lower)
 
@@ -193,7 +187,7 @@ def _qr(a: Any, mode: str = "reduced") -> Any:
 
 
 @traces("scipy.qr")
-def _scipy_qr(a: Any, *, mode: str = "full", check_finite: bool = True) -> Any:
+def _scipy_qr(a: Any, *, mode: str = "full") -> Any:
     factors = tuple(_qr(a, {"full": "complete", "r": "complete", "economic": "reduced"}.get(mode, mode)))
     return factors[1:] if mode == "r" else factors
 
@@ -206,6 +200,8 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     if ord is None or ord == "fro" or (ord == 2 and of_vectors):
         return result(along(length, values, axis, keepdims), REAL)
     if not of_vectors:
+        if ord == 2 and axis is None and not keepdims:
+            return scalar(reals(TRACED[np.linalg.svd](x, False, False))[0])
         if ord not in (1, math.inf) or axis is not None or keepdims:
             raise Refusal(
                 f"this matrix norm, of order {ord}, cannot be compiled", "Use np.linalg.svd, or leave ord out."

@@ -10,8 +10,9 @@ import numpy as np
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.graph import BOOL, INT, REAL, Node, Nodes, constant, less, select
 from flightsw.jit.tracer.library.elementwise import is_close, is_nan, maximum, minimum, universal
-from flightsw.jit.tracer.library.table import traces
+from flightsw.jit.tracer.library.table import TRACED, traces
 from flightsw.jit.tracer.loops import nodes
+from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.values import as_array, converted, fixed, operand, reals, result, scalar
 
 
@@ -24,7 +25,11 @@ def along(function: Callable[[list[Node]], Node], values: Nodes, axis: Any = Non
 
 
 def _reduction(combine: Callable[[Node, Node], Node], empty: Any, least: str, most: str = REAL) -> Callable[..., Any]:
-    def reduce(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    def reduce(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+        if where is not True:
+            if empty is None:
+                raise Refusal("max and min cannot be compiled with `where`", "Use np.where first.")
+            a = TRACED[np.where](where, a, empty)
         values, kind = operand(a)
         kind = BOOL if most == BOOL else graph.widest((kind, least))
         first = [] if empty is None else [constant(empty, kind)]
@@ -111,7 +116,7 @@ def order_by(keys: Nodes, *others: Nodes) -> None:
                     moved[lead + at], moved[lead + after] = select(swap, y, x), select(swap, x, y)
 
 
-def _sorted(places: bool, a: Any, axis: Any = -1) -> Any:
+def _sorted(places: bool, a: Any, axis: Any = -1, kind: Any = None) -> Any:
     values, kind = operand(a)
     values, axis = (values.ravel(), 0) if axis is None else (values, fixed(axis))
     keys = np.moveaxis(values, axis, -1)

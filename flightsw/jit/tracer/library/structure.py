@@ -9,8 +9,7 @@ import numpy as np
 
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.graph import BOOL, DTYPES, INT, REAL
-from flightsw.jit.tracer.library.elementwise import where
-from flightsw.jit.tracer.library.table import traces
+from flightsw.jit.tracer.library.table import TRACED, traces
 from flightsw.jit.tracer.memory import memory
 from flightsw.jit.tracer.refusal import FIXED_SHAPES, Refusal
 from flightsw.jit.tracer.values import (
@@ -53,8 +52,6 @@ def rearrange(function: Callable[..., Any], data: int, nesting: int, *args: Any,
         sources.append(as_array(value))
         return sources[-1].cells
 
-    if len(args) < data and function not in _OF_ANY_NUMBER:
-        raise Refusal(f"the arrays for {function.__name__} must come first", "Pass them without keywords.")
     dtype = options.pop("dtype", None)
     given = [cells(arg, nesting) for arg in args[:data]]
     made = function(*given, *map(fixed, args[data:]), **{name: fixed(value) for name, value in options.items()})
@@ -66,15 +63,21 @@ def _block_diagonal(*blocks: Any) -> Any:
     return np.block([[a if a is b else np.zeros((len(a), b.shape[1]), int) for b in blocks] for a in blocks])
 
 
-def _pad(cells: Any, pad_width: Any, mode: str = "constant") -> Any:
+@traces(np.pad)
+def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values: Any = 0) -> Any:
     if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
         raise Refusal(f"np.pad cannot be compiled with mode {mode!r}", "Use np.concatenate.")
-    return np.pad(cells, pad_width, mode)  # type: ignore[call-overload]
+
+    def padded(cells: Any, filler: Any) -> Any:
+        return np.pad(cells, fixed(pad_width), mode, **{"constant_values": filler} if mode == "constant" else {})  # type: ignore[call-overload]
+
+    return rearrange(padded, 2, 0, array, copy(constant_values, DTYPES[as_array(array).kind]))
 
 
 _OF_ANY_NUMBER = (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arrays, np.meshgrid, _block_diagonal)
 _OF_ONE = """reshape ravel transpose matrix_transpose swapaxes moveaxis squeeze expand_dims broadcast_to flip fliplr
-    flipud rot90 roll tile repeat diag diagflat diagonal triu tril delete take split array_split hsplit vsplit real"""
+    asfortranarray flipud rot90 roll tile repeat diag diagflat diagonal triu tril delete take resize split array_split hsplit
+    vsplit real"""
 for _function in (getattr(np, name) for name in _OF_ONE.split()):
     traces(_function, always=True)(functools.partial(rearrange, _function, 1, 0))
 for _function in (np.concatenate, np.stack, np.hstack, np.vstack, np.dstack, np.column_stack):
@@ -83,7 +86,6 @@ for _function in _OF_ANY_NUMBER:
     traces(_function, always=True)(functools.partial(rearrange, _function, 1000, 0))
 traces(np.block)(functools.partial(rearrange, np.block, 1, 1000))
 traces(np.append)(functools.partial(rearrange, np.append, 2, 0))
-traces(np.pad)(functools.partial(rearrange, _pad, 1, 0))
 
 
 @traces(np.insert)
@@ -144,7 +146,7 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Array:
 
 traces(np.zeros_like, np.empty_like, always=True)(lambda a, dtype=None: _full_like(a, 0, dtype))
 traces(np.ones_like)(lambda a, dtype=None: _full_like(a, 1, dtype))
-traces(np.zeros, np.empty, always=True)(lambda shape, dtype=float: _full(shape, 0, dtype))
+traces(np.zeros, np.empty, always=True)(lambda shape, dtype=float, order="C": copy(_full(shape, 0, dtype), None, order))
 traces(np.shape)(lambda a: as_array(a).cells.shape)
 traces(np.ndim)(lambda a: as_array(a).cells.ndim)
 traces(np.size)(lambda a, axis=None: np.size(as_array(a).cells, axis))
@@ -209,7 +211,7 @@ def set_item(target: Array, index: Any, value: Any) -> None:
     values, _ = operand(value)
     if _masked(index) and values.size == 1 and index.cells.shape == target.cells.shape[: index.cells.ndim]:
         mask = Array(index.cells.reshape(index.cells.shape + (1,) * (target.cells.ndim - index.cells.ndim)), BOOL)
-        index, values = Ellipsis, where(mask, copy(value, DTYPES[target.kind]), target).read()
+        index, values = Ellipsis, TRACED[np.where](mask, copy(value, DTYPES[target.kind]), target).read()
     index = _index(index, target.cells.shape)
     # NumPy checks the shapes and broadcasts, on the places of the values.
     places = np.full(target.cells.shape, -1)
@@ -220,9 +222,9 @@ def set_item(target: Array, index: Any, value: Any) -> None:
     _write(target, target.cells[places >= 0], values.ravel()[places[places >= 0]])
 
 
-def assign(target: Any, value: Any) -> Any:
+def assign(target: Any, value: Any, where: Any = True) -> Any:
     """The result of an in-place operator, or of `out=`."""
-    values, kind = operand(value)
+    values, kind = operand(value if where is True else TRACED[np.where](where, value, target))
     if graph.widest((kind, target.kind)) != target.kind:
         raise Refusal(
             f"an array of {np.dtype(DTYPES[target.kind])} cannot take {np.dtype(DTYPES[kind])} in place",
@@ -235,8 +237,8 @@ def assign(target: Any, value: Any) -> Any:
 
 
 @traces(np.copyto, always=True)
-def _copy_to(dst: Any, src: Any) -> None:
-    assign(dst, src)
+def _copy_to(dst: Any, src: Any, **only: Any) -> None:
+    assign(dst, src, **only)
 
 
 @traces(np.fill_diagonal, always=True)

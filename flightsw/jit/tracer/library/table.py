@@ -9,6 +9,8 @@ TRACED: dict[Any, Callable[..., Any]] = {}
 """SciPy's are under names such as "scipy.expm", because flight code does not import it."""
 ALWAYS_TRACED: set[Any] = set()
 """Those that return a view or write to an argument. Any other is itself called when its arguments are constants."""
+RECIPES: set[Callable[..., Any]] = set()
+"""Those of the stand-ins that are plain NumPy, which the tracer follows as it does a user's code."""
 
 
 def traces(*originals: Any, always: bool = False) -> Callable[[F], F]:
@@ -16,5 +18,13 @@ def traces(*originals: Any, always: bool = False) -> Callable[[F], F]:
         TRACED.update(dict.fromkeys(originals, function))
         ALWAYS_TRACED.update(originals if always else ())
         return function
+
+    return register
+
+
+def recipe(*originals: Any, always: bool = False) -> Callable[[F], F]:
+    def register(function: F) -> F:
+        RECIPES.add(function)
+        return traces(*originals, always=always)(function)
 
     return register

@@ -1,6 +1,6 @@
 """What a call does: follow the user's function, use a library function's traced form, or refuse."""
 
-import collections
+import contextlib
 import copy
 import dataclasses
 import enum
@@ -19,14 +19,15 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.jit.tracer import graph
+from flightsw.jit.tracer import graph, recipes
 from flightsw.jit.tracer.derivatives import traced_jacobian
 from flightsw.jit.tracer.differences import jacobian
 from flightsw.jit.tracer.library import structure
-from flightsw.jit.tracer.library.table import ALWAYS_TRACED, TRACED, traces
+from flightsw.jit.tracer.library.table import ALWAYS_TRACED, RECIPES, TRACED, traces
 from flightsw.jit.tracer.memory import MISSING, Unknown, contents_of, fill, memory
 from flightsw.jit.tracer.merging import blank
 from flightsw.jit.tracer.python import operators as ops
+from flightsw.jit.tracer.python.arguments import in_one_form
 from flightsw.jit.tracer.python.frames import Cursor, interpret, raise_now
 from flightsw.jit.tracer.refusal import FIXED_SHAPES, Refusal
 from flightsw.jit.tracer.values import (
@@ -42,6 +43,7 @@ from flightsw.jit.tracer.values import (
     like,
     lower,
     node_in,
+    operand,
     outside,
     resolve,
     scalar,
@@ -52,14 +54,16 @@ _DEBUGGING = "Run with --no-jit to debug, or list the value in `telemetry`."
 _REMEDIES = {
     **dict.fromkeys(("print", "breakpoint", "input", "warn", "info", "debug", "warning"), _DEBUGGING),
     **dict.fromkeys(("eig", "eigvals"), "For a symmetric matrix, use np.linalg.eigh."),
-    **dict.fromkeys(("nonzero", "flatnonzero", "argwhere", "unique", "filter", "compress", "extract"), FIXED_SHAPES),
+    **dict.fromkeys(("nonzero", "flatnonzero", "argwhere", "unique", "compress", "extract"), FIXED_SHAPES),
     **dict.fromkeys(("time", "perf_counter", "monotonic", "now"), "Ask for the parameter t."),
-    **dict.fromkeys(("from_quat", "from_rotvec", "from_matrix"), "Write the rotation out with arrays."),
+    **dict.fromkeys(("matrix", "asmatrix", "bmat"), "Use plain arrays, np.block, and @ for products."),
+    **dict.fromkeys(("lu", "lu_factor"), "Use np.linalg.solve."),
+    **dict.fromkeys(("normal", "randn", "rand", "random", "default_rng"), "Flight code has no random numbers."),
     "sqrtm": "Use np.linalg.cholesky, or np.linalg.eigh.",
-    "lstsq": "Use np.linalg.pinv, or np.linalg.qr.",
     "deque": "Use an array of fixed length, with np.roll.",
 }
 _OUTSIDE_WORLD = ("load", "save", "set", "fromfile", "genfromtxt", "memmap", "info", "show", "put", "place")
+_ON_STACKS = (np.linalg.inv, np.linalg.solve, np.linalg.det, np.linalg.cholesky, np.linalg.eigh, np.linalg.qr)
 _CHANGING = ("append", "extend", "insert", "pop", "reverse", "clear", "update", "setdefault", "popitem", "sort")
 _READING = ("copy", "get", "items", "keys", "values", "index", "count", "_replace", "_asdict")
 
@@ -75,6 +79,8 @@ def _is_pure(function: Any, name: str) -> bool:
     owner = getattr(function, "__self__", None)
     if isinstance(owner, str | int | float | np.generic | range | frozenset) or function in (str, frozenset, pow):
         return True
+    if type(function).__module__.startswith("scipy.stats") and name.endswith("_gen"):
+        return True
     if type(owner).__module__.startswith("scipy.stats"):
         return name in ("ppf", "isf", "cdf", "sf", "pdf")
     homes = (np, np.linalg, math, sys.modules.get("scipy.linalg"), sys.modules.get("scipy.special"))
@@ -85,8 +91,13 @@ def _library_call(function: Any, args: list[Any], options: dict[str, Any]) -> An
     name = getattr(function, "__name__", type(function).__name__)
     key = f"scipy.{name}" if getattr(sys.modules.get("scipy.linalg"), name, None) is function else function
     key = key if key in TRACED else function
+    if isinstance(owner := getattr(function, "__self__", None), np.ufunc) and f"ufunc.{name}" in TRACED:
+        return call(TRACED[f"ufunc.{name}"], (owner, *args), options)
+    if key in TRACED and key not in _BUILTINS:
+        args, options = in_one_form(function, list(map(ops.as_numbers, args)), options)
     if (out := options.pop("out", None)) is not None:
-        return structure.assign(out, _library_call(function, args, options))
+        where = options.pop("where", True) if isinstance(function, np.ufunc) else True
+        return structure.assign(out, _library_call(function, args, options), where)
     pure = key not in ALWAYS_TRACED and (key in TRACED or _is_pure(function, name))
     try:
         if pure:
@@ -101,9 +112,13 @@ def _library_call(function: Any, args: list[Any], options: dict[str, Any]) -> An
         if getattr(math, name, None) is not function:
             raise
         raise_now(error)
+    if function is str or function is format or (isinstance(owner, str) and name in ("format", "join")):
+        return ops.text()
+    if function in _ON_STACKS and args and operand(args[0])[0].ndim > 2:
+        return call(recipes.matrices.over_a_stack, (function, *args), options)
     if key in TRACED:
         try:
-            return TRACED[key](*map(_as_numbers, args), **options)
+            return call(TRACED[key], tuple(args), options) if TRACED[key] in RECIPES else TRACED[key](*args, **options)
         except TypeError as error:
             if "unexpected keyword" in str(error) or "positional argument" in str(error):
                 raise Refusal(
@@ -115,11 +130,6 @@ def _library_call(function: Any, args: list[Any], options: dict[str, Any]) -> An
     if memory().lenient:
         return Unknown(problem, remedy)
     raise Refusal(problem, remedy)
-
-
-def _as_numbers(value: Any) -> Any:
-    method = ops.special(value, "__array__")
-    return method() if method else value
 
 
 def _instance(kind: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -137,6 +147,8 @@ def _instance(kind: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
 
 def _container_method(owner: Any, name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     resolve(owner)
+    if name == "index" and len(args) == 1:
+        return call(recipes.builtins.index_of, (owner, *args), {})
     if name == "sort":
         args, name, options = (slice(None), _sorted(owner, **options)), "__setitem__", {}
     elif name == "extend":
@@ -147,6 +159,14 @@ def _container_method(owner: Any, name: str, args: tuple[Any, ...], options: dic
         memory().touch(owner)
     made = getattr(owner, name)(*args, **options)
     return memory().born(made) if name in ("copy", "_asdict") else made
+
+
+def _cached(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Its result is shared between calls, so it is a constant."""
+    try:
+        return outside(function(*lower(args), **lower(options)))
+    except NotKnown:
+        raise Refusal(f"{function.__name__} is cached, and is given data", "Take the cache off it.") from None
 
 
 def call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -162,6 +182,8 @@ def call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
         return ops.put_attribute(*(() if owner is None else (owner,)), *args) if name == "__setattr__" else None
     if isinstance(function, functools.partial):
         return call(function.func, (*outside(function.args), *args), {**function.keywords, **options})
+    if hasattr(function, "cache_info"):
+        return _cached(function, args, options)
     if is_users(type(function)) and ops.special(function, "__call__"):
         return call(type(function).__call__, (function, *args), options)
     if isinstance(function, FunctionType) and function not in TRACED and not _is_library(function):
@@ -181,6 +203,8 @@ def call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
         return None
     given, named = [resolve(arg) for arg in args], {key: resolve(value) for key, value in options.items()}
     if isinstance(function, ops.Method):
+        if function.function in TRACED:
+            return _library_call(function.function, [function.owner, *given], named)
         return function.function(function.owner, *given, **named)
     if not callable(function):
         raise TypeError(f"a {type(examples(function)[0]).__name__} cannot be called")
@@ -195,8 +219,8 @@ def _builtin(*originals: Any) -> Callable[[Callable[..., Any]], Callable[..., An
     return traces(*originals, always=True)
 
 
-def _extreme(symbol: str, *args: Any, key: Any = None) -> Any:
-    best, *others = _items(args[0]) if len(args) == 1 else args
+def _extreme(symbol: str, *args: Any, key: Any = None, **given: Any) -> Any:
+    best, *others = (_items(args[0]) or given.values()) if len(args) == 1 else args
     for other in others:
         better = ops.truth(ops.binary(symbol, *(map(_callback(key), (other, best)) if key else (other, best))))
         pair = resolve(other), resolve(best)
@@ -225,7 +249,7 @@ def _sorted(values: Any, *, key: Any = None, reverse: bool = False) -> Any:
     try:
         order = sorted(range(len(items)), key=lower(keys).__getitem__, reverse=reverse)
     except NotKnown:
-        raise Refusal("sorted cannot be compiled for values that depend on the data", "Use np.sort.") from None
+        return call(recipes.builtins.bubble_sorted, (memory().born(items), memory().born(list(keys)), reverse), {})
     return memory().born([items[at] for at in order])
 
 
@@ -294,11 +318,20 @@ def _replace(value: Any, **changes: Any) -> Any:
 def _quiet(**handling: str) -> Any:
     if "raise" in handling.values():
         raise Refusal("compiled code never raises FloatingPointError", "Test the result with np.isfinite.")
-    return QUIET
+    return Quiet()
 
 
-QUIET = collections.namedtuple("QUIET", "")()
-"""A context that only silences warnings."""
+def _ignore_warnings(action: str, *args: Any, **options: Any) -> None:
+    if action == "error":
+        raise Refusal("compiled code never raises a warning", "Test the result with np.isfinite.")
+
+
+class Quiet:
+    """A context that only silences warnings, or these exceptions."""
+
+    def __init__(self, *exceptions: type) -> None:
+        self.exceptions = exceptions
+
 
 _BUILTINS: dict[Any, Callable[..., Any]] = {
     min: functools.partial(_extreme, "<"),
@@ -345,6 +378,11 @@ _BUILTINS: dict[Any, Callable[..., Any]] = {
     np.fromiter: lambda values, dtype: structure.copy(_items(values), dtype),
     np.errstate: _quiet,
     warnings.catch_warnings: _quiet,
+    warnings.simplefilter: _ignore_warnings,
+    warnings.filterwarnings: _ignore_warnings,
+    contextlib.suppress: Quiet,
+    itertools.islice: _lazily(itertools.islice, 1),
+    itertools.combinations_with_replacement: _lazily(itertools.combinations_with_replacement, 1),
     jacobian: lambda f, x, *args: traced_jacobian(_callback(f), x, *args),
     **{getattr(operator, f"__{name}__"): functools.partial(ops.binary, s) for s, (name, _) in ops.OPERATORS.items()},
 }

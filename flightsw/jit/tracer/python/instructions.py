@@ -1,4 +1,4 @@
-"""What each bytecode instruction does, from Python 3.11 to 3.13. One that is not here is refused."""
+"""What each bytecode instruction does, from Python 3.11 to 3.14. One that is not here is refused."""
 
 import builtins
 import dis
@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.memory import MISSING, Unknown, contents_of, memory
 from flightsw.jit.tracer.python import operators as ops
-from flightsw.jit.tracer.python.calls import QUIET, call
+from flightsw.jit.tracer.python.calls import Quiet, call
 from flightsw.jit.tracer.python.frames import INSTRUCTIONS, RETURNED, Frame, Path, Yielded, raise_now
 from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.values import fixed, outside, resolve, scalar
@@ -74,14 +74,15 @@ def _refuse_global(*_: Any) -> None:
 
 
 _computes("NOP RESUME PRECALL EXTENDED_ARG CACHE NOT_TAKEN", 0, lambda _: None, gives=False)
-_computes("POP_TOP POP_EXCEPT", 1, lambda *_: None, gives=False)
+_computes("POP_TOP POP_EXCEPT POP_ITER", 1, lambda *_: None, gives=False)
 _computes("END_FOR", 2 if _VERSION == (3, 12) else 1, lambda *_: None, gives=False)
-_computes("LOAD_CONST", 0, lambda value: value)
+_computes("LOAD_CONST LOAD_SMALL_INT", 0, lambda value: value)
 _computes("RETURN_GENERATOR", 0, lambda _: None)
 _computes("PUSH_NULL", 0, lambda _: _NULL)
 _computes("LOAD_ASSERTION_ERROR", 0, lambda _: AssertionError)
+_computes("LOAD_COMMON_CONSTANT", 0, lambda number: (AssertionError, NotImplementedError, tuple, all, any)[number])
 _computes("STORE_GLOBAL DELETE_GLOBAL", 0, _refuse_global)
-_computes("BINARY_OP COMPARE_OP", 2, ops.binary)
+_computes("BINARY_OP COMPARE_OP", 2, lambda op, a, b: ops.get_item(a, b) if op == "[]" else ops.binary(op, a, b))
 _computes("IS_OP", 2, lambda inverted, a, b: _boolean(ops.truth(ops.identical(a, b)), inverted))
 _computes("CONTAINS_OP", 2, lambda inverted, item, container: _boolean(ops.contains(container, item), inverted))
 _computes("UNARY_NEGATIVE", 1, lambda _, value: ops.unary("neg", value))
@@ -93,6 +94,7 @@ _computes("CALL_INTRINSIC_1", 1, _intrinsic)
 _computes("BINARY_SUBSCR", 2, lambda _, container, index: ops.get_item(container, index))
 _computes("BINARY_SLICE", 3, lambda _, container, *limits: ops.get_item(container, _slice(*limits)))
 _computes("STORE_SUBSCR", 3, lambda _, value, container, index: ops.set_item(container, index, value), gives=False)
+_computes("DELETE_SUBSCR", 2, lambda _, container, index: ops.delete_item(container, index), gives=False)
 _computes("STORE_SLICE", 4, lambda _, value, into, *limits: ops.set_item(into, _slice(*limits), value), gives=False)
 _computes("BUILD_TUPLE", None, lambda _, *items: items)
 _computes("BUILD_LIST", None, lambda _, *items: memory().born(list(items)))
@@ -114,7 +116,7 @@ def _present(value: Any, name: str) -> Any:
     return value
 
 
-@_does("LOAD_FAST LOAD_FAST_CHECK LOAD_CLOSURE LOAD_FAST_LOAD_FAST")
+@_does("LOAD_FAST LOAD_FAST_CHECK LOAD_CLOSURE LOAD_FAST_LOAD_FAST LOAD_FAST_BORROW LOAD_FAST_BORROW_LOAD_FAST_BORROW")
 def _load_fast(frame: Frame, path: Path, step: Step) -> None:
     names = step.argval if isinstance(step.argval, tuple) else (step.argval,)
     path.stack += [_present(path.names.get(name, MISSING), name) for name in names]
@@ -283,9 +285,9 @@ def _call(frame: Frame, path: Path, step: Step) -> None:
 
 @_does("CALL_FUNCTION_EX")
 def _call_unpacked(frame: Frame, path: Path, step: Step) -> None:
-    options = resolve(path.stack.pop()) if step.argval & 1 else {}
+    options = resolve(path.stack.pop()) if _VERSION >= (3, 14) or step.argval & 1 else _NULL
     function, args = (value for value in path.pop(3) if value is not _NULL)
-    path.stack.append(call(function, call(tuple, (args,), {}), dict(options)))
+    path.stack.append(call(function, call(tuple, (args,), {}), {} if options is _NULL else dict(options)))
 
 
 def _with_attribute(function: FunctionType, flag: int, value: Any) -> FunctionType:
@@ -356,11 +358,20 @@ def _next_item(frame: Frame, path: Path, step: Step) -> None:
         frame.jump(path, frame.listing.number[step.argval])
 
 
+def _leaving(context: Any) -> ops.Method:
+    if not isinstance(context, Quiet):
+        raise Refusal("`with` can be compiled only for np.errstate and suppress", "Do this outside the methods.")
+    return ops.Method(lambda *_: None, context)
+
+
+@_does("LOAD_SPECIAL")
+def _load_special(frame: Frame, path: Path, step: Step) -> None:
+    path.stack += [_leaving(path.stack.pop()), _NULL]
+
+
 @_does("BEFORE_WITH")
 def _enter(frame: Frame, path: Path, step: Step) -> None:
-    if path.stack.pop() is not QUIET:
-        raise Refusal("the only `with` that can be compiled is np.errstate", "Do this outside the methods.")
-    path.stack += [ops.Method(lambda *_: None, None), None]
+    path.stack += [_leaving(path.stack.pop()), None]
 
 
 @_does("RAISE_VARARGS RERAISE")
@@ -379,7 +390,20 @@ def _handle(frame: Frame, path: Path, step: Step) -> None:
     path.stack.insert(-1, None)
 
 
-_computes("WITH_EXCEPT_START", 0, lambda _: False)
+@_does("WITH_EXCEPT_START")
+def _is_suppressed(frame: Frame, path: Path, step: Step) -> None:
+    context = path.stack[-4 if _VERSION < (3, 14) else -5].owner
+    path.stack.append(isinstance(resolve(path.stack[-1]), context.exceptions))
+
+
+@_does("MATCH_SEQUENCE")
+def _is_sequence(frame: Frame, path: Path, step: Step) -> None:
+    path.stack.append(isinstance(resolve(path.stack[-1]), list | tuple | range))
+
+
+@_does("GET_LEN")
+def _length(frame: Frame, path: Path, step: Step) -> None:
+    path.stack.append(len(resolve(path.stack[-1])))
 
 
 @_does("CHECK_EXC_MATCH")

@@ -19,6 +19,7 @@ from flightsw.jit.tracer.library.scalars import arithmetic, truth_of_numbers
 from flightsw.jit.tracer.library.table import TRACED
 from flightsw.jit.tracer.memory import MISSING, Unknown, contents_of, memory
 from flightsw.jit.tracer.python.frames import Cursor, interpret, raise_now
+from flightsw.jit.tracer.recipes.arrays import Flat
 from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.values import (
     Array,
@@ -69,6 +70,11 @@ def special(value: Any, name: str) -> Callable[..., Any] | None:
     return None
 
 
+def as_numbers(value: Any) -> Any:
+    method = special(value, "__array__")
+    return method() if method else value
+
+
 def _is_numeric(value: Any) -> bool:
     return isinstance(value, Array | Scalar)
 
@@ -109,6 +115,7 @@ def binary(symbol: str, a: Any, b: Any) -> Any:
         return text()
     numpys = any(isinstance(x, np.generic) and isinstance(y, list | tuple) for x, y in ((a, b), (b, a)))
     if _is_numeric(a) or _is_numeric(b) or numpys:
+        a, b = as_numbers(a), as_numbers(b)
         if name in ("eq", "ne") and any(x is None or isinstance(x, str) for x in (a, b)):
             return name == "ne" if Array not in (type(a), type(b)) else universal(ufunc, a, b)
         if is_number(a) and is_number(b) and ufunc is not np.matmul:
@@ -175,6 +182,8 @@ def iterate(value: Any) -> Cursor:
         return value
     if method := special(value, "__iter__"):
         return iterate(method())
+    if (item_at := special(value, "__getitem__")) and (length := special(value, "__len__")):
+        return Cursor(map(item_at, range(length())))
     if isinstance(value, Iterator) or is_users(type(value)):
         raise Refusal(f"this {type(value).__name__} cannot be iterated in compiled code", "Use a list or a tuple.")
 
@@ -234,6 +243,15 @@ def set_item(container: Any, index: Any, value: Any) -> None:
         raise TypeError(f"the items of a {type(examples(container)[0]).__name__} cannot be assigned")
 
 
+def delete_item(container: Any, index: Any) -> None:
+    container = resolve(container)
+    key = _key(container, resolve(index))
+    if not isinstance(container, list | dict):
+        raise Refusal("`del` can be compiled only for the items of a list or a dict")
+    memory().touch(container)
+    del container[key]
+
+
 class Method:
     """An array's method, already in traced form."""
 
@@ -254,12 +272,13 @@ def _to_list(a: Any) -> Any:
 
 
 _ARRAY_METHODS: dict[str, Callable[..., Any]] = {
-    **{name: TRACED[getattr(np, name)] for name in _METHODS.split()},
+    **{name: getattr(np, name) for name in _METHODS.split()},
     **{name: _on_cells(name) for name in ("reshape", "transpose", "flatten")},
     "copy": lambda a, order="C": structure.copy(a, None, order) if isinstance(a, Array) else a,
     "astype": lambda a, dtype, copy=True: TRACED[np.array](a, dtype, copy=copy),
     "fill": lambda a, value: structure.set_item(a, Ellipsis, value),
     "sort": lambda a, axis=-1: structure.set_item(a, Ellipsis, TRACED[np.sort](a, axis)),
+    "view": lambda a: Array(a.cells[...], a.kind),
     "item": _item,
     "tolist": _to_list,
 }
@@ -270,6 +289,11 @@ def _array_attribute(value: Any, name: str) -> Any:
         return Method(_ARRAY_METHODS[name], value)
     if name in ("shape", "ndim", "size"):
         return getattr(as_array(value).cells, name)
+    if name == "flat":
+        cells = as_array(value).cells
+        elements = cells.flatten()
+        elements.flags.writeable = cells.flags.writeable
+        return memory().born(Flat(Array(elements, as_array(value).kind)))
     if name == "dtype":
         return np.dtype(DTYPES[as_array(value).kind])
     if name in ("T", "mT", "real"):
@@ -285,7 +309,9 @@ def _bound(found: Any, value: Any, kind: type) -> Any:
     if isinstance(found, staticmethod | classmethod):
         return found.__get__(value, kind)
     if isinstance(found, functools.cached_property):
-        raise Refusal("a cached_property cannot be compiled", "Assign the attribute in start.")
+        made = interpret(found.func, (value,), {})  # type: ignore[arg-type]
+        put_attribute(value, str(found.attrname), made)
+        return made
     if is_users(type(found)) and hasattr(found, "__get__"):
         raise Refusal("a descriptor cannot be compiled", "Use a property.")
     return found.__get__(value, kind) if hasattr(type(found), "__get__") else outside(found)
@@ -349,7 +375,8 @@ def put_attribute(value: Any, name: str, item: Any) -> None:
         memory().touch(value)
         object.__setattr__(value, name, item)
     else:
-        raise Refusal(f"{name} is set on something other than an instance", "Keep what changes in attributes of self.")
+        remedy = "Use reshape." if name == "shape" else "Keep what changes in attributes of self."
+        raise Refusal(f"{name} is set on something other than an instance", remedy)
 
 
 def set_attribute(value: Any, name: str, item: Any) -> None:
