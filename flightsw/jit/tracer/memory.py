@@ -123,6 +123,12 @@ class Memory:
         self.lifted: dict[int, tuple[Any, Any]] = {}
         self.assigned: dict[str, tuple[str, int]] = {}
         """The file and line that last assigned an attribute of each name."""
+        self.lasting: dict[int, str] = {}
+        """The name of each list, dict or object that is kept from call to call."""
+        self.resized: dict[str, tuple[str, int]] = {}
+        """The file and line that last changed one of those."""
+        self.place = ("", 0)
+        """Of the call in progress."""
         self.lenient = False
         self.effects = 0
         self.steps = 0
@@ -206,6 +212,8 @@ class Memory:
                 self._dirty.discard(key)
                 self.shown[key] = self.world.objects[key] = Unknown(*_TWINS)
         self._dirty.add(id(value))
+        if type(value) is list and id(value) in self.lasting and self.place[1]:
+            self.resized[self.lasting[id(value)]] = self.place
 
     def snapshot(self) -> World:
         for key in self._dirty:

@@ -5,7 +5,7 @@ from typing import Any
 
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.graph import BOOL
-from flightsw.jit.tracer.guards import NEVER, Guard, node_of
+from flightsw.jit.tracer.guards import NEVER, Guard, guard_of, node_of
 from flightsw.jit.tracer.loops import nodes
 from flightsw.jit.tracer.memory import MISSING, Unknown, World, contents_of, fill, memory
 from flightsw.jit.tracer.refusal import FIXED_SHAPES
@@ -47,11 +47,37 @@ class Merge:
         return contents_of(value) if contents is None else contents
 
     def _joined(self, value: Any, a: Any, b: Any) -> Any:
-        if not (isinstance(a, dict) and isinstance(b, dict)) or (isinstance(value, dict) and list(a) != list(b)):
+        if isinstance(a, Either) or isinstance(b, Either):
+            return self._one_of_each(value, self._by_keys(a, self._yes.guard), self._by_keys(b, self._no.guard))
+        if not (isinstance(a, dict) and isinstance(b, dict)):
+            return Either(self.test, a, b)
+        if isinstance(value, dict) and list(a) != list(b):
             return Either(self.test, a, b)
         if isinstance(value, list) and len(a) != len(b):
+            if not self._memory.family(value).isdisjoint(self._memory.lasting):
+                return Either(self.test, a, b)
             return Unknown("the length of this list depends on the data", FIXED_SHAPES)
         return {key: self.values(a.get(key, MISSING), b.get(key, MISSING)) for key in {**a, **b}}
+
+    @staticmethod
+    def _by_keys(contents: Any, guard: Guard) -> dict[Any, tuple[Guard, Any]]:
+        """Each alternative that can be reached, and when. `_one_of_each` has left no two with the same keys."""
+        if guard is NEVER:
+            return {}
+        if not isinstance(contents, Either):
+            return {tuple(contents) if isinstance(contents, dict) else contents: (guard, contents)}
+        test = guard_of(contents.test)
+        return Merge._by_keys(contents.yes, guard & test) | Merge._by_keys(contents.no, guard & ~test)
+
+    def _one_of_each(self, value: Any, yes: dict[Any, tuple[Guard, Any]], no: dict[Any, tuple[Guard, Any]]) -> Any:
+        """Otherwise the alternatives would double at every branch."""
+        both = {keys: (yes[keys][0] | no[keys][0], yes[keys][1], no[keys][1]) for keys in yes if keys in no}
+        joined = {keys: (guard, a if a is b else self._joined(value, a, b)) for keys, (guard, a, b) in both.items()}
+        (covered, choice), *others = (yes | no | joined).values()
+        for guard, contents in others:
+            covered |= guard
+            choice = Either(node_of(guard, covered), contents, choice)
+        return choice
 
     def _cell(self, a: int, b: int) -> int:
         known = self._memory

@@ -6,7 +6,6 @@ A number that is the same after every method is a constant of the code. The rest
 import enum
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from types import FunctionType, MethodType
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ import numpy as np
 
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.graph import BOOL, INT, Node
+from flightsw.jit.tracer.guards import guard_of
 from flightsw.jit.tracer.loops import nodes
 from flightsw.jit.tracer.memory import MISSING, Unknown, contents_of, fill, memory
 from flightsw.jit.tracer.merging import blank
@@ -24,6 +24,7 @@ from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.values import (
     Array,
     Either,
+    alternatives,
     is_container,
     is_native,
     is_number,
@@ -37,9 +38,11 @@ Stores: TypeAlias = dict[tuple[Any, int], Node]
 Spot: TypeAlias = tuple["Form", int]
 
 _MOST_SHAPES = 4
+_MOST_LENGTHS = 12
 _MOST_FORMS = 32
 _DEEPEST = 12
 _KEEP_SHAPES = "The state keeps its shapes. For a history, use an array of fixed length and np.roll."
+_BOUND_IT = "Keep only its last few items, as in `items = items[-3:]`, or use an array of fixed length and np.roll."
 
 
 @dataclass(eq=False)
@@ -75,14 +78,33 @@ class Slot:
     from_start: bool = True
 
 
-def _alternatives(value: Any) -> Iterator[Any]:
+def _copies(container: Any, contents: Any) -> Any:
+    """A list or dict whose keys depend on the data, as a choice of plain ones."""
+    if isinstance(contents, Either):
+        return Either(contents.test, _copies(container, contents.yes), _copies(container, contents.no))
+    if isinstance(contents, Unknown):
+        return contents
+    made = blank(type(container))
+    fill(made, contents)
+    memory().twins[id(made)] = (container, container)
+    return made
+
+
+def _settled(value: Any) -> Any:
+    """With only the alternatives that can be reached."""
+    known = memory()
+    if isinstance(value, list | dict) and isinstance(contents := known.shown.get(id(value)), Either):
+        value = _copies(value, contents)
     if not isinstance(value, Either):
-        yield resolve(value) if isinstance(value, np.ndarray) else value
-        return
-    outcome = memory().known(value.test)
-    for side, arm in ((True, value.yes), (False, value.no)):
-        if outcome in (side, None):
-            yield from _alternatives(arm)
+        return resolve(value) if isinstance(value, np.ndarray) else value
+    if (outcome := known.known(value.test)) is not None:
+        return _settled(value.yes if outcome else value.no)
+    before, arms = known.world.guard, []
+    for side, arm in ((guard_of(value.test), value.yes), (~guard_of(value.test), value.no)):
+        known.world.guard = before & side
+        arms.append(_settled(arm))
+    known.world.guard = before
+    return Either(value.test, *arms)
 
 
 class State:
@@ -123,7 +145,7 @@ class State:
 
     def _note(self, slot: Slot, value: Any, depth: int) -> None:
         name = slot.tag.name.removesuffix("_form")
-        for alternative in _alternatives(value):
+        for alternative in alternatives(_settled(value)):
             signature = self._signature(alternative)
             if signature not in slot.forms:
                 self._check_shape(slot, name, signature, depth)
@@ -142,14 +164,19 @@ class State:
             return (len(signature[2]),) if sequence else signature[1] if signature[0] == "array" else None
 
         others = [shape(old) for old in slot.forms if shape(old) not in (None, shape(new))]
-        if shape(new) is not None and len(others) >= (1 if slot.from_start else _MOST_SHAPES):
+        if new[:2] == ("items", list) and not any(old[0] == "array" for old in slot.forms):
+            if len(others) < _MOST_LENGTHS:
+                return
+            refusal = Refusal(f"{name} takes more than {_MOST_LENGTHS} different lengths", _BOUND_IT)
+        elif shape(new) is not None and len(others) >= (1 if slot.from_start else _MOST_SHAPES):
             refusal = Refusal(f"{name} had shape {others[0]}, and becomes {shape(new)}", _KEEP_SHAPES)
         elif len(slot.forms) >= _MOST_FORMS or depth > _DEEPEST:
             refusal = Refusal(f"{name} has no fixed form", _KEEP_SHAPES)
         else:
             return
-        places = (memory().assigned.get(part) for part in reversed(name.split(".")))
-        refusal.places += filter(None, places)
+        known = memory()
+        refusal.places += [known.resized[name]] if name in known.resized else []
+        refusal.places += filter(None, (known.assigned.get(part) for part in reversed(name.split("."))))
         raise refusal
 
     def _new_form(self, name: str, signature: tuple[Any, ...], value: Any) -> Form:
@@ -212,8 +239,11 @@ class State:
                                 holders[shared if shared == leaf else -shared].append((form, index))
                 elif is_container(value) and form.signature[0] == "items":
                     for key in known.family(value):
-                        owners[key] += [form] * (1 + (key in known.foreign))
-        locked.update(form for forms in owners.values() if len(forms) > 1 for form in forms)
+                        owners[key].append(form)
+        for key, forms in owners.items():
+            # The forms of one attribute exclude each other.
+            if key in known.foreign or len({form.numbers.name for form in forms}) > 1:
+                locked.update(forms)
         for form in locked:
             self.version += not form.locked
             form.locked = True
@@ -280,6 +310,7 @@ class State:
             return tuple.__new__(details[0], items.values())
         made = blank(details[0])
         fill(made, items)
+        known.lasting[id(made)] = form.numbers.name
         if form.locked:
             known.foreign[id(made)] = made
         return made
@@ -302,16 +333,13 @@ class State:
 
     def _store_items(self, form: Form, value: Any) -> Stores:
         contents = self._contents(value)
-        parts = (self._store(slot, contents.get(key, MISSING)) for key, slot in form.items.items())
+        parts = (self._store(slot, _settled(contents.get(key, MISSING))) for key, slot in form.items.items())
         return {place: node for part in parts for place, node in part.items()}
 
     def _store(self, slot: Slot, value: Any) -> Stores:
         if isinstance(value, Either):
-            if (outcome := memory().known(value.test)) is not None:
-                return self._store(slot, value.yes if outcome else value.no)
             yes, no = self._store(slot, value.yes), self._store(slot, value.no)
             return {at: graph.select(value.test, yes.get(at) or no[at], no.get(at) or yes[at]) for at in {**yes, **no}}
-        (value,) = _alternatives(value)
         form = slot.forms[self._signature(value)]
         stores = self._store_items(form, value) if form.signature[0] == "items" else {}
         if form.constants and not form.spoiled:

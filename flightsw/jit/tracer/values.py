@@ -104,6 +104,10 @@ class Either:
     no: Any
 
 
+def alternatives(value: Any) -> list[Any]:
+    return [*alternatives(value.yes), *alternatives(value.no)] if isinstance(value, Either) else [value]
+
+
 def is_users(kind: Any) -> bool:
     """Whether the tracer follows the methods of this class, and treats its instances as plain attributes."""
     return _is_users(kind)
@@ -129,7 +133,7 @@ def is_container(value: Any) -> bool:
 def _stand_in(value: Any) -> Any:
     """For SciPy's Rotation, or for one that was made before the trace."""
     theirs = getattr(sys.modules.get("scipy.spatial.transform"), "Rotation", None)
-    if theirs is None or not (value is theirs or (type(value) is theirs and value.single)):
+    if theirs is None or not (value is theirs or type(value) is theirs):
         return None
     ours = importlib.import_module("flightsw.jit.tracer.recipes.rotation").Rotation
     if value is theirs:

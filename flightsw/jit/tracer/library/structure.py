@@ -10,7 +10,7 @@ import numpy as np
 from flightsw.jit.tracer import graph
 from flightsw.jit.tracer.graph import BOOL, DTYPES, INT, REAL
 from flightsw.jit.tracer.library.table import TRACED, traces
-from flightsw.jit.tracer.memory import memory
+from flightsw.jit.tracer.memory import Unknown, memory
 from flightsw.jit.tracer.refusal import FIXED_SHAPES, Refusal
 from flightsw.jit.tracer.values import (
     Array,
@@ -76,8 +76,8 @@ def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values:
 
 _OF_ANY_NUMBER = (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arrays, np.meshgrid, _block_diagonal)
 _OF_ONE = """reshape ravel transpose matrix_transpose swapaxes moveaxis squeeze expand_dims broadcast_to flip fliplr
-    asfortranarray flipud rot90 roll tile repeat diag diagflat diagonal triu tril delete take resize split array_split hsplit
-    vsplit real"""
+    asfortranarray flipud rot90 roll tile repeat diag diagflat diagonal triu tril delete take resize split array_split
+    hsplit vsplit real"""
 for _function in (getattr(np, name) for name in _OF_ONE.split()):
     traces(_function, always=True)(functools.partial(rearrange, _function, 1, 0))
 for _function in (np.concatenate, np.stack, np.hstack, np.vstack, np.dstack, np.column_stack):
@@ -123,8 +123,14 @@ def _as_contiguous(a: Any, dtype: Any = None) -> Any:
     return rearrange(np.ascontiguousarray, 1, 0, _as_array(a, dtype))
 
 
+def _holds_none(value: Any) -> bool:
+    return value is None or (isinstance(value, list | tuple) and any(map(_holds_none, resolve(value))))
+
+
 @traces(np.array, always=True)
 def _array(object: Any, dtype: Any = None, **options: Any) -> Any:
+    if _holds_none(object):
+        return Unknown("an array that holds None cannot be compiled", "Fill it with zeros or np.nan.")
     ndmin, copies = options.pop("ndmin", 0), options.pop("copy", True)
     made = (copy if copies else _as_array)(object, dtype, **options)
     return rearrange(functools.partial(np.array, copy=None, ndmin=ndmin), 1, 0, made)

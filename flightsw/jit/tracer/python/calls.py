@@ -33,6 +33,7 @@ from flightsw.jit.tracer.refusal import FIXED_SHAPES, Refusal
 from flightsw.jit.tracer.values import (
     Array,
     NotKnown,
+    Scalar,
     adopt,
     examples,
     fixed,
@@ -59,8 +60,6 @@ _REMEDIES = {
     **dict.fromkeys(("matrix", "asmatrix", "bmat"), "Use plain arrays, np.block, and @ for products."),
     **dict.fromkeys(("lu", "lu_factor"), "Use np.linalg.solve."),
     **dict.fromkeys(("normal", "randn", "rand", "random", "default_rng"), "Flight code has no random numbers."),
-    "sqrtm": "Use np.linalg.cholesky, or np.linalg.eigh.",
-    "deque": "Use an array of fixed length, with np.roll.",
 }
 _OUTSIDE_WORLD = ("load", "save", "set", "fromfile", "genfromtxt", "memmap", "info", "show", "put", "place")
 _ON_STACKS = (np.linalg.inv, np.linalg.solve, np.linalg.det, np.linalg.cholesky, np.linalg.eigh, np.linalg.qr)
@@ -149,15 +148,22 @@ def _container_method(owner: Any, name: str, args: tuple[Any, ...], options: dic
     resolve(owner)
     if name == "index" and len(args) == 1:
         return call(recipes.builtins.index_of, (owner, *args), {})
-    if name == "sort":
+    if name in ("keys", "values", "items"):
+        return memory().born(recipes.builtins.View(owner, name))
+    if name == "update":
+        args = tuple(map(_dict, map(resolve, args)))
+    elif name == "sort":
         args, name, options = (slice(None), _sorted(owner, **options)), "__setitem__", {}
     elif name == "extend":
         args = (list(ops.iterate(args[0])),)
     elif name not in ("append", "_replace"):
-        args = (*map(resolve, args[:1]), *args[1:])
+        args = (*(fixed(key) if isinstance(key, Scalar) else key for key in map(resolve, args[:1])), *args[1:])
     if name not in _READING:
         memory().touch(owner)
-    made = getattr(owner, name)(*args, **options)
+    try:
+        made = getattr(owner, name)(*args, **options)
+    except LookupError as error:
+        return raise_now(error)
     return memory().born(made) if name in ("copy", "_asdict") else made
 
 

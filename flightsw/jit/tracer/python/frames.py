@@ -18,7 +18,7 @@ from flightsw.jit.tracer.guards import NEVER, Guard, guard_of
 from flightsw.jit.tracer.memory import MISSING, PathEnded, Split, World, memory
 from flightsw.jit.tracer.merging import Merge
 from flightsw.jit.tracer.refusal import FIXED_SHAPES, Refusal
-from flightsw.jit.tracer.values import outside
+from flightsw.jit.tracer.values import outside, resolve
 
 INSTRUCTIONS: dict[str, Callable[["Frame", "Path", dis.Instruction], None]] = {}
 RETURNED: Final = 1 << 30
@@ -216,8 +216,8 @@ class Frame:
         del known.raised[first:]
 
     def place(self, at: int) -> tuple[str, int]:
-        code = self.function.__code__
-        lines = (step.positions and step.positions.lineno for step in self.listing.instructions[at::-1])
+        code, steps = self.function.__code__, self.listing.instructions
+        lines = (step.positions and step.positions.lineno for step in map(steps.__getitem__, range(at, -1, -1)))
         return code.co_filename, next(filter(None, lines), code.co_firstlineno)
 
     def run(self) -> Any:
@@ -268,7 +268,8 @@ def _in_words(error: Exception) -> str:
 
 
 def interpret(function: FunctionType, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    frame = Frame(function, args, options)
+    # A comprehension over one of several lists runs once for each.
+    frame = Frame(function, tuple(map(resolve, args)) if ".0" in function.__code__.co_varnames else args, options)
     return Cursor(frame.generate()) if function.__code__.co_flags & inspect.CO_GENERATOR else frame.run()
 
 

@@ -279,13 +279,13 @@ def _call(frame: Frame, path: Path, step: Step) -> None:
     if function is super and not args:
         first = path.names[frame.function.__code__.co_varnames[0]]
         args = [path.names["__class__"].cell_contents, first.cell_contents if isinstance(first, CellType) else first]
-    split = len(args) - len(names)
+    split, memory().place = len(args) - len(names), frame.place(path.at - 1)
     path.stack.append(call(function, tuple(args[:split]), dict(zip(names, args[split:], strict=True))))
 
 
 @_does("CALL_FUNCTION_EX")
 def _call_unpacked(frame: Frame, path: Path, step: Step) -> None:
-    options = resolve(path.stack.pop()) if _VERSION >= (3, 14) or step.argval & 1 else _NULL
+    options: Any = resolve(path.stack.pop()) if _VERSION >= (3, 14) or step.argval & 1 else _NULL
     function, args = (value for value in path.pop(3) if value is not _NULL)
     path.stack.append(call(function, call(tuple, (args,), {}), {} if options is _NULL else dict(options)))
 

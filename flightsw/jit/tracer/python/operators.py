@@ -20,11 +20,13 @@ from flightsw.jit.tracer.library.table import TRACED
 from flightsw.jit.tracer.memory import MISSING, Unknown, contents_of, memory
 from flightsw.jit.tracer.python.frames import Cursor, interpret, raise_now
 from flightsw.jit.tracer.recipes.arrays import Flat
+from flightsw.jit.tracer.recipes.builtins import View
 from flightsw.jit.tracer.refusal import Refusal
 from flightsw.jit.tracer.values import (
     Array,
     Either,
     Scalar,
+    alternatives,
     as_array,
     examples,
     fixed,
@@ -160,7 +162,8 @@ def identical(a: Any, b: Any) -> Any:
         if isinstance(one, Scalar) and one.node.kind == BOOL and isinstance(other, bool) and one.native is not None:
             return one.native and scalar(one.node if other else ~one.node, True)
     merged = any(_is_numeric(x) or id(x) in memory().twins for x in (a, b))
-    if a is not b and merged and not any(x is None or x is NotImplemented for x in (a, b)):
+    alike = type(a) is type(b) or (is_number(a) and is_number(b))
+    if a is not b and merged and alike:
         raise Refusal("`is` cannot be compiled for these", "Compare with ==, or keep a flag.")
     return a is b
 
@@ -180,6 +183,8 @@ def iterate(value: Any) -> Cursor:
     value = resolve(value)
     if isinstance(value, Cursor):
         return value
+    if isinstance(value, View):
+        return Cursor(iter(list(getattr(resolve(value.owner), value.what)())))
     if method := special(value, "__iter__"):
         return iterate(method())
     if (item_at := special(value, "__getitem__")) and (length := special(value, "__len__")):
@@ -188,7 +193,7 @@ def iterate(value: Any) -> Cursor:
         raise Refusal(f"this {type(value).__name__} cannot be iterated in compiled code", "Use a list or a tuple.")
 
     def items() -> Iterator[Any]:
-        for item in value:
+        for item in resolve(value):
             yield item
             resolve(value)
 
@@ -202,6 +207,8 @@ def _key(container: Any, index: Any) -> Any:
         return index
     if index.node.kind == BOOL and (index.native or isinstance(container, dict)):
         return memory().decide(index.node)
+    if isinstance(container, dict) and index.node.choices:
+        return fixed(index)
     if isinstance(container, dict) and index.node.kind == INT:
         for key in container:
             if memory().decide(truth(binary("==", index, key))):
@@ -221,8 +228,12 @@ def get_item(container: Any, index: Any) -> Any:
     if isinstance(container, Scalar | np.generic):
         return structure.get_item(structure.copy(container), index)
     key = _key(container, index)
-    if type(container) is dict and key not in container and memory().handlers:
-        raise_now(KeyError(key))
+    # What an earlier call left may lack an item on paths that are never flown.
+    if type(container) in (dict, list) and (memory().handlers or id(container) in memory().lasting):
+        try:
+            container[key]
+        except LookupError as error:
+            raise_now(error)
     item = container[key]
     return (
         memory().born(item) if isinstance(index, slice) else item if id(container) in memory().owned else outside(item)
@@ -356,6 +367,8 @@ def may_be_missing(value: Any) -> bool:
 
 
 def get_attribute(value: Any, name: str) -> Any:
+    if isinstance(value, Unknown):
+        return value
     found = find_attribute(value, name)
     if found is MISSING:
         value = resolve(value)
@@ -374,6 +387,7 @@ def put_attribute(value: Any, name: str, item: Any) -> None:
     elif is_users(type(value)):
         memory().touch(value)
         object.__setattr__(value, name, item)
+        memory().lasting |= {id(one): f"self.{name}" for one in alternatives(item) if type(one) is list}
     else:
         remedy = "Use reshape." if name == "shape" else "Keep what changes in attributes of self."
         raise Refusal(f"{name} is set on something other than an instance", remedy)

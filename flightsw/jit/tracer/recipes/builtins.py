@@ -1,5 +1,6 @@
 """Functions of Python's own library, for values that depend on the data."""
 
+import collections
 import itertools
 import math
 import operator
@@ -30,6 +31,57 @@ def _accumulate(iterable: Any, func: Any = None) -> Any:
     for item in iterable:
         totals.append((func or operator.add)(totals[-1], item) if totals else item)
     return iter(totals)
+
+
+class View:
+    """Of a dict. Python's own would show what it holds on whichever path ran last."""
+
+    def __init__(self, owner: dict[Any, Any], what: str) -> None:
+        self.owner, self.what = owner, what
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+
+class Deque:
+    def __init__(self, iterable: Any = (), maxlen: int | None = None) -> None:
+        self.items: list[Any] = []
+        self.maxlen = maxlen
+        self.extend(iterable)
+
+    def append(self, item: Any) -> None:
+        self.items = operator.add(self.items, [item])[-(self.maxlen or 0) :] if self.maxlen != 0 else []
+
+    def appendleft(self, item: Any) -> None:
+        self.items = operator.add([item], self.items)[: self.maxlen]
+
+    def extend(self, iterable: Any) -> None:
+        for item in list(iterable):
+            self.append(item)
+
+    def pop(self) -> Any:
+        return self.items.pop()
+
+    def popleft(self) -> Any:
+        return self.items.pop(0)
+
+    def clear(self) -> None:
+        self.items = []
+
+    def __array__(self) -> Any:
+        return np.array(self.items)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index]
+
+    def __iter__(self) -> Any:
+        return iter(self.items)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+recipe(collections.deque, always=True)(lambda iterable=(), maxlen=None: Deque(iterable, maxlen))
 
 
 def bubble_sorted(items: list[Any], keys: list[Any], reverse: bool) -> list[Any]:

@@ -10,6 +10,8 @@ from flightsw.jit.tracer.memory import Unknown
 from flightsw.jit.tracer.refusal import Refusal
 
 _EPSILON = float(np.finfo(float).eps)
+# As a share of the largest eigenvalue. It covers what single precision does to a covariance.
+_ROUNDING = 1e-5
 
 recipe(linalg.svdvals, "scipy.svdvals")(lambda a: linalg.svd(a, compute_uv=False))
 recipe(linalg.trace)(lambda x: np.trace(x, 0, -2, -1))
@@ -33,6 +35,16 @@ def _matrix_power(a: Any, n: int) -> Any:
     for _ in range(abs(n) - 1):
         power = power @ factor
     return power
+
+
+@recipe("scipy.sqrtm")
+def _square_root(A: Any) -> Any:
+    """Of a covariance. For any other matrix, whose root may be complex, the call fails in flight."""
+    values, vectors = linalg.eigh(A)
+    slack = _ROUNDING * values[-1]
+    if values[0] < -slack or np.max(np.abs(A - np.transpose(A))) > slack:
+        raise linalg.LinAlgError("sqrtm is compiled only for symmetric matrices with no negative eigenvalue")
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
 @recipe(linalg.cond)

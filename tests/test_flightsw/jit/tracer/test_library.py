@@ -1,11 +1,16 @@
 """Each supported function gives what NumPy, SciPy or `math` gives."""
 
+import collections
+import functools
+import itertools
 import math
+import statistics
 
 import numpy as np
 import pytest
 import scipy.linalg as sl
 from numpy.linalg import cholesky, det, eigh, inv, norm, pinv, qr, solve, svd
+from scipy.spatial.transform import Rotation
 from traced import agrees
 
 from flightsw.jit.tracer.differences import jacobian
@@ -61,12 +66,41 @@ CASES = {
     "eigh": lambda M: (eigh(M)[0], eigh(M[:4, :4])[1] ** 2, eigh(np.outer(M[0], M[0]))[0], eigh(np.diag(M[0]))[0]),
     "svd": lambda M, A: (svd(M[:4]).S, svd(A).U @ svd(A).Vh, pinv(M[:, :2]), svd(A[:, :2] @ A[:2]).U ** 2),
     "expm": lambda M, A: (sl.expm(M), sl.expm(A * 1e-3), sl.expm(np.block([[A - A.T, A], [0 * A, 0 * A]]) * 30)),
+    "sqrtm": lambda A: sl.sqrtm(A @ A.T + np.eye(3)),
+    "least squares": lambda M, w, A: (np.linalg.lstsq(M[:, :2], w)[0], np.linalg.cond(A), np.linalg.matrix_rank(A)),
+    "stacks": lambda A, B, u: (inv(np.stack([A, B])), solve([A, B], u), det([A, B]), np.linalg.matrix_power(A, -2)),
+    "keywords": lambda A, u: (np.sum(a=A, dtype=float), sl.inv(A, check_finite=False), np.sum(u, where=u > 0)),
+    "methods of ufuncs": lambda u, A: (np.add.outer(u, u), np.maximum.reduce(A), np.multiply.accumulate(A, 1)),
+    "statistics": lambda A, u: (np.cov(A), np.cov(A, aweights=u * u), np.nanmean(np.log(A + 1)), statistics.mean(u)),
+    "sequences": lambda u, w, x: (np.linspace(x, 2, 4), np.convolve(w, u, "valid"), np.searchsorted(np.sort(w), u)),
+    "mapping": lambda A, u: (np.apply_along_axis(np.sort, 0, A), np.select([u > 1, u < 0], [u, -u], 2), A.flat[::4]),
+    "iterables": lambda u, w: (sorted(w, key=abs), list(itertools.accumulate(u)), list(collections.deque(w, 2))),
+    "making rotations": lambda u, w, A: (
+        Rotation.from_quat(w[:4], scalar_first=True).as_quat(True),
+        Rotation.from_euler("ZYX", u * 50, degrees=True).as_quat(),
+        Rotation.from_euler("xyx", A).as_rotvec(),
+        Rotation.from_matrix(Rotation.from_mrp(u).as_matrix()).as_quat(),
+        Rotation.align_vectors(A, A.T, u * u)[0].as_matrix(),
+    ),
+    "using rotations": lambda u, A: (
+        (Rotation.from_rotvec(u) * Rotation.from_rotvec(A).inv()).apply(u),
+        Rotation.from_rotvec(u).apply(A, inverse=True),
+        Rotation.from_rotvec(A * 3)[1:].as_mrp(),
+        functools.reduce(lambda a, b: a * b, Rotation.from_rotvec(A)).magnitude(),
+    ),
+    "euler angles": lambda u: tuple(Rotation.from_rotvec(u * 2).as_euler(s) for s in ("ZYX", "xyz", "ZXZ", "yxz")),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_function_agrees(name):
     agrees(CASES[name], tolerance=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Gimbal lock")
+def test_euler_angles_agree_in_gimbal_lock():
+    locks = [("ZYX", np.pi / 2), ("ZYX", -np.pi / 2), ("xyz", np.pi / 2), ("zxz", 0), ("zxz", np.pi)]
+    agrees(lambda x, y: tuple(Rotation.from_euler(s, [x, middle, y]).as_euler(s) for s, middle in locks))
 
 
 def test_every_universal_function_agrees_on_every_kind_of_number():

@@ -32,6 +32,13 @@ UPDATES = (
     "<v>[<i>] = <s>; <v>[:] = <v>; <m>[1:] = <m>[:2]; <m>[:, <i>] -= <v>; <M>[3:, :3] = <m>; <v>[1:] *= 0.5; "
     "np.fill_diagonal(<m>, <s>); w[w > 0.4321] = <s>; u, v = v, u; self.a += <v>; A *= np.cos(<s>); self.M -= <M> / 2"
 )
+CONTAINERS = (
+    "self.d[<i>] = <s>; self.d.pop(<i>, None); x = sum(self.d.values()); y = self.d.get(<i>, <s>); self.d.clear(); "
+    "i = len(self.d) % 3; flag = 2 in self.d; x = sum(k * e for k, e in self.d.items()); self.d.update({0: <s>}); "
+    "self.l.append(u * <s>)@ self.l = self.l[-2:]; self.l.insert(0, v + 1)@ del self.l[3:]; self.l.clear(); "
+    "w = self.l.pop() + 0 if self.l else w; v = sum(self.l, v * 1); self.l.reverse(); y = len(self.l); "
+    "u = np.mean([e * 2 for e in self.l], axis=0) if self.l else u; w = self.l[-1] * 1 if len(self.l) > 1 else w"
+)
 HEAD = """
 def helper(a, b, test):
     if test:
@@ -41,7 +48,7 @@ def helper(a, b, test):
 
 class Program:
     def start(self, io):
-        self.s, self.flag, self.i = 0.5, False, 1
+        self.s, self.flag, self.i, self.d, self.l = 0.5, False, 1, {}, []
         self.a, self.b, self.P, self.M = np.zeros(3), np.ones(3), np.eye(3), np.eye(6)
 
     def body(self, io, u, v, w, A, B, M, N):
@@ -84,8 +91,17 @@ def statements(rng, count, depth, looping=False):
             yield expand(f"{name} = <{kind}>{'.copy()' * copied}", rng, 2)
 
 
-def agrees_unless_refused(seed):
-    source = HEAD + "\n".join(" " * 8 + line for line in statements(random.Random(seed), 10, 2)) + TAIL
+def container_statements(rng):
+    for line in rng.sample(CONTAINERS.split("; "), 5):
+        yield expand(rng.choice(["", "if <t>: "]) + line.replace("@", ";"), rng, 1)
+
+
+def agrees_unless_refused(seed, containers):
+    rng = random.Random(seed)
+    source = HEAD + "\n".join(
+        " " * 8 + s for s in (container_statements(rng) if containers else statements(rng, 10, 2))
+    )
+    source += TAIL
     names = {"np": np, "math": math}
     exec(source, names)
     kind = names["Program"]
@@ -106,6 +122,7 @@ def agrees_unless_refused(seed):
     return True
 
 
-@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 1000), marks=pytest.mark.slow)])
-def test_random_programs_agree_with_numpy(seeds):
-    assert sum(map(agrees_unless_refused, seeds)) > 0.7 * len(seeds)
+@pytest.mark.parametrize("containers", [False, True])
+@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 1000), marks=pytest.mark.slow)])
+def test_random_programs_agree_with_numpy(seeds, containers):
+    assert sum(agrees_unless_refused(seed, containers) for seed in seeds) > 0.7 * len(seeds)

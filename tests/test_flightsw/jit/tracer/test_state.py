@@ -1,5 +1,7 @@
 """What an object keeps between calls is what Python's would keep."""
 
+from collections import deque
+
 import numpy as np
 import pytest
 from traced import Compiled
@@ -73,7 +75,25 @@ class Nested:
         return self.part.history.mean(0) + self.noise @ self.window.pop(0) * self.a
 
 
-@pytest.mark.parametrize("kind", [Optional, Views, Nested])
+class Collects:
+    def start(self):
+        self.latest, self.batch, self.recent = {}, [], deque(maxlen=3)
+
+    def step(self, u):
+        self.latest[1 if u[0] > 0 else 2] = u
+        total = sum(self.latest.values()) + self.latest.get(2 if u[1] > 0 else 0, 5.0)
+        if u[2] > 0:
+            self.batch.append((u, total[0]))
+            self.recent.append(u * 2)
+        if len(self.batch) == 3:
+            total = total + np.sum([vector * weight for vector, weight in self.batch], axis=0)
+            self.batch.clear()
+        elif self.batch and u[1] < -1:
+            total = total - self.batch.pop(0)[0]
+        return total + (np.mean(self.recent, axis=0) if self.recent else 0.0)
+
+
+@pytest.mark.parametrize("kind", [Optional, Views, Nested, Collects])
 def test_the_state_carries_over(kind):
     assert "noise" not in flies(kind).emitted.state["self"].names
 
@@ -123,7 +143,7 @@ class Shrinks:
     [
         (SometimesShared, "self.b may share its memory with self.a"),
         (KeepsAConstant, "in place, a constant"),
-        (Grows, r"self.seen had shape \(0,\), and becomes \(1,\)"),
+        (Grows, "self.seen takes more than 12 different lengths"),
         (Shrinks, r"self.q had shape \(4,\), and becomes \(3,\)"),
     ],
 )
