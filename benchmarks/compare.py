@@ -20,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks import c_code, frame_cases, kernel_cases, link_cases, numpy_cases
 
 LIMITS = {
-    **{f"{name}_vs_c": 1.25 for name in kernel_cases.KERNELS},
+    **{f"{name}_vs_c": 1.15 for name in kernel_cases.KERNELS},
     "sqrt_filter_vs_filterpy": 1 / 150,
     "numpy_6_vs_eigen": 1.15,
     "numpy_15_vs_eigen": 0.7,
@@ -152,7 +152,7 @@ def main():
     if options.json:
         print(json.dumps(found, indent=2))
     elif all(against_c):
-        print(f"geometric mean against C: {found['kernels_geometric_mean']:.3g}  (limit 1.1)")
+        print(f"geometric mean against C: {found['kernels_geometric_mean']:.3g}  (limit 1)")
 
 
 if __name__ == "__main__":

@@ -1,36 +1,47 @@
-/* The flight kernels' algorithms in plain, fixed-size C. Scratch is local, so it can stay in registers.
- * Each `run_*` repeats a step over CASES prepared inputs, as its twin in kernel_cases.py does. */
+/* The flight kernels' algorithms in fixed-size C. Rows are padded to whole, aligned vectors, and scratch is local,
+ * so it can stay in registers. Each `run_*` repeats a step over CASES prepared inputs, as its twin in kernel_cases.py does. */
 #include <math.h>
 #include <string.h>
 
 enum { CASES = 64, N = 7 };
 #define INLINE static inline __attribute__((always_inline))
+#define EACH(i, from, to) _Pragma("GCC unroll 16") for (int i = from; i < to; i++)
 
-/* Potter's step, given f = S' h and the innovation variance. Leaves P h in `spread`. */
-INLINE void shrink_root(int n, double S[restrict n][n], const double *restrict f, double variance, double total,
-                        double *restrict spread) {
-    double shrink = 1.0 / (total + sqrt(total * variance));
-    for (int i = 0; i < n; i++) {
-        double even = S[i][0] * f[0], odd = S[i][1] * f[1];
-        for (int j = 2; j < n; j += 2) even += S[i][j] * f[j];
-        for (int j = 3; j < n; j += 2) odd += S[i][j] * f[j];
-        spread[i] = even + odd;
-    }
-    for (int i = 0; i < n; i++)
-#pragma GCC unroll 1
-        for (int j = 0; j < n; j++) S[i][j] -= shrink * spread[i] * f[j];
+typedef double quad __attribute__((vector_size(32)));
+typedef struct {
+    quad low, high;
+} row;
+
+INLINE row scaled(double factor, row a) { return (row){factor * a.low, factor * a.high}; }
+INLINE row plus(row a, double factor, row b) { return (row){a.low + factor * b.low, a.high + factor * b.high}; }
+INLINE double sum(quad a) { return (a[0] + a[2]) + (a[1] + a[3]); }
+INLINE double dot(row a, row b) { return sum(a.low * b.low + a.high * b.high); }
+
+INLINE void pad(int rows, int columns, row *to, const double *from) {
+    memset(to, 0, rows * sizeof *to);
+    for (int i = 0; i < rows; i++) memcpy(to + i, from + i * columns, columns * sizeof *from);
 }
 
-INLINE int potter(double *restrict x, double S[restrict N][N], const double *restrict h, double residual, double variance) {
-    double f[N], spread[N], total = variance;
-    for (int j = 0; j < N; j++) f[j] = S[0][j] * h[0];
-    for (int i = 1; i < N; i++)
-        for (int j = 0; j < N; j++) f[j] += S[i][j] * h[i];
-    for (int j = 0; j < N; j++) total += f[j] * f[j];
+INLINE void unpad(int rows, int columns, double *to, const row *from) {
+    for (int i = 0; i < rows; i++) memcpy(to + i * columns, from + i, columns * sizeof *to);
+}
+
+/* Potter's step, given f = S' h and the innovation variance. Adds P h times `step` to x. */
+INLINE void shrink_root(int n, row *restrict S, row f, double variance, double total, double step, double *restrict x) {
+    double shrink = -1.0 / (total + sqrt(total * variance));
+    EACH(i, 0, n) {
+        double spread = dot(S[i], f);
+        S[i] = plus(S[i], shrink * spread, f);
+        x[i] += spread * step;
+    }
+}
+
+INLINE int potter(double *restrict x, row *restrict S, const double *restrict h, double residual, double variance) {
+    row f = scaled(h[0], S[0]);
+    EACH(i, 1, N) f = plus(f, h[i], S[i]);
+    double total = variance + dot(f, f);
     if (!isfinite(total) || !isfinite(residual) || total <= 0 || variance <= 0) return 0;
-    shrink_root(N, S, f, variance, total, spread);
-    double step = residual / total;
-    for (int i = 0; i < N; i++) x[i] += spread[i] * step;
+    shrink_root(N, S, f, variance, total, residual / total, x);
     return 1;
 }
 
@@ -39,10 +50,13 @@ struct potter_case {
 };
 
 void run_potter(struct potter_case *m, long rounds) {
+    row first[N], root[N];
+    pad(N, N, first, *m->first);
     for (long r = 0; r < rounds; r++) {
-        memcpy(m->root, m->first, sizeof m->root);
-        for (int k = 0; k < CASES; k++) potter(m->x, m->root, m->rows[k], m->residuals[k], m->variance);
+        memcpy(root, first, sizeof root);
+        for (int k = 0; k < CASES; k++) potter(m->x, root, m->rows[k], m->residuals[k], m->variance);
     }
+    unpad(N, N, *m->root, root);
 }
 
 enum { PHI, PSI, THETA, TAU, XI, MOMENTUM, EDDY };
@@ -52,8 +66,8 @@ struct model {
     unsigned char dipole_is_state, ratio_is_state;
 };
 
-INLINE void spinner_rate(const struct model *p, double t, const double *restrict x, const double M[restrict N][N],
-                         double *restrict rate, double D[restrict N][N]) {
+INLINE void spinner_rate(const struct model *p, double t, const double *restrict x, const row *restrict M,
+                         double *restrict rate, row *restrict D) {
     double s = sin(x[THETA]), c = cos(x[THETA]), st = sin(x[TAU]), ct = cos(x[TAU]), sx = sin(x[XI]), cx = cos(x[XI]);
     double sn = sin(p->orbit_rate * t), cn = cos(p->orbit_rate * t), uz = sn * p->sin_inclination;
     double fx = 2 * uz * cn * p->field_strength, fy = 2 * uz * sn * p->cos_inclination * p->field_strength;
@@ -86,26 +100,26 @@ INLINE void spinner_rate(const struct model *p, double t, const double *restrict
          -m_r * c * by, drag * bx * bz},
         {g[0], g[1], g[2], g[3], g[4]},
         {-r * e_theta * across, 2 * r * e * bz * bx, 2 * r * e * bz * bz_xi, -e * across, -r * drag * across}};
-    for (int i = 0; i < 6; i++)
-        for (int j = 0; j < N; j++)
-            D[i][j] = G[i][0] * M[THETA][j] + G[i][1] * M[TAU][j] + G[i][2] * M[XI][j] + G[i][3] * M[MOMENTUM][j] +
-                      G[i][4] * M[EDDY][j];
-    for (int j = 0; j < N; j++) D[EDDY][j] = 0;
+    EACH(i, 0, 6) {
+        D[i] = scaled(G[i][0], M[THETA]);
+        EACH(k, 1, 5) D[i] = plus(D[i], G[i][k], M[THETA + k]);
+    }
+    D[EDDY] = (row){0};
 }
 
-INLINE void rk4(const struct model *p, double t, double dt, double *restrict x, double *restrict M) {
+INLINE void rk4(const struct model *p, double t, double dt, double *restrict x, row *restrict M) {
     static const double node[] = {0, 0.5, 0.5, 1, 0}, weight[] = {1.0 / 6, 1.0 / 3, 1.0 / 3, 1.0 / 6};
-    double xs[N], xr[N], xt[N] = {0}, Ms[N * N], Mr[N * N], Mt[N * N] = {0};
+    double xs[N], xr[N], xt[N] = {0};
+    row Ms[N], Mr[N], Mt[N] = {0};
     memcpy(xs, x, sizeof xs);
     memcpy(Ms, M, sizeof Ms);
     for (int s = 0; s < 4; s++) {
-        spinner_rate(p, t + node[s] * dt, xs, (const double(*)[N])Ms, xr, (double(*)[N])Mr);
+        spinner_rate(p, t + node[s] * dt, xs, Ms, xr, Mr);
         double reach = node[s + 1] * dt;
-        for (int i = 0; i < N; i++) xt[i] += weight[s] * xr[i], xs[i] = x[i] + reach * xr[i];
-        for (int i = 0; i < N * N; i++) Mt[i] += weight[s] * Mr[i], Ms[i] = M[i] + reach * Mr[i];
+        EACH(i, 0, N) xt[i] += weight[s] * xr[i], xs[i] = x[i] + reach * xr[i];
+        EACH(i, 0, N) Mt[i] = plus(Mt[i], weight[s], Mr[i]), Ms[i] = plus(M[i], reach, Mr[i]);
     }
-    for (int i = 0; i < N; i++) x[i] += dt * xt[i];
-    for (int i = 0; i < N * N; i++) M[i] += dt * Mt[i];
+    EACH(i, 0, N) x[i] += dt * xt[i], M[i] = plus(M[i], dt, Mt[i]);
 }
 
 struct rk4_case {
@@ -114,38 +128,34 @@ struct rk4_case {
 };
 
 void run_rk4(struct rk4_case *m, long rounds) {
+    row first[N], matrix[N];
+    pad(N, N, first, m->first);
     for (long r = 0; r < rounds; r++) {
         memcpy(m->x, m->first_x, sizeof m->x);
-        memcpy(m->matrix, m->first, sizeof m->matrix);
-        for (int k = 0; k < CASES; k++) rk4(&m->model, k * m->dt, m->dt, m->x, m->matrix);
+        memcpy(matrix, first, sizeof matrix);
+        for (int k = 0; k < CASES; k++) rk4(&m->model, k * m->dt, m->dt, m->x, matrix);
     }
+    unpad(N, N, m->matrix, matrix);
 }
 
-/* Four partial sums, so that the compiler may use vectors without reordering the arithmetic. */
-INLINE double dot12(const double *a, const double *b) {
-    double s[4];
-#pragma GCC unroll 1
-    for (int j = 0; j < 4; j++) s[j] = a[j] * b[j] + a[4 + j] * b[4 + j] + a[8 + j] * b[8 + j];
-    return (s[0] + s[2]) + (s[1] + s[3]);
-}
+INLINE double dot12(const quad *a, const quad *b) { return sum(a[0] * b[0] + a[1] * b[1] + a[2] * b[2]); }
 
 /* Modified Gram-Schmidt on the rows of `wide`. */
-INLINE void triangularise(double S[restrict 6][6], double wide[restrict 6][12]) {
-#pragma GCC unroll 6
-    for (int k = 0; k < 6; k++) {
+INLINE void triangularise(row *restrict S, quad wide[restrict 6][3]) {
+    double L[6][6] = {{0}};
+    EACH(k, 0, 6) {
         double square = dot12(wide[k], wide[k]), share = square > 0 ? 1 / square : 0, length = sqrt(square);
-        S[k][k] = length;
-#pragma GCC unroll 5
-        for (int i = k + 1; i < 6; i++) {
+        L[k][k] = length;
+        EACH(i, k + 1, 6) {
             double along = dot12(wide[i], wide[k]) * share;
-            S[i][k] = along * length, S[k][i] = 0;
-#pragma GCC unroll 1
-            for (int c = 0; c < 12; c++) wide[i][c] -= along * wide[k][c];
+            L[i][k] = along * length;
+            EACH(c, 0, 3) wide[i][c] -= along * wide[k][c];
         }
     }
+    EACH(i, 0, 6) S[i] = (row){{L[i][0], L[i][1], L[i][2], L[i][3]}, {L[i][4], L[i][5]}};
 }
 
-INLINE void mekf_predict(double S[restrict 6][6], const double *v, double dt, const double *noise, double walk) {
+INLINE void mekf_predict(row *restrict S, const double *v, double dt, const double *noise, double walk) {
     double x = v[0], y = v[1], z = v[2], n2 = x * x + y * y + z * z, a, b;
     if (n2 < 0.01) {
         a = 1.0 / 2 + n2 * (-1.0 / 24 + n2 * (1.0 / 720 + n2 * (-1.0 / 40320)));
@@ -154,39 +164,44 @@ INLINE void mekf_predict(double S[restrict 6][6], const double *v, double dt, co
         double n = sqrt(n2);
         a = (1 - cos(n)) / n2, b = (n - sin(n)) / (n2 * n);
     }
-    double cross[3][3] = {{0, -z, y}, {z, 0, -x}, {-y, x, 0}}, sinc = 1 - b * n2, wide[6][12] = {{0}};
+    double cross[3][3] = {{0, -z, y}, {z, 0, -x}, {-y, x, 0}}, sinc = 1 - b * n2;
+    quad wide[6][3];
     double rate_noise = walk * sqrt(dt), spread = rate_noise * rate_noise * dt * dt / 12;
-    for (int i = 0; i < 3; i++) {
-        double A[3], G[3];
-        for (int k = 0; k < 3; k++) {
+    EACH(i, 0, 3) {
+        row carried = {0};
+        double added[2][6] = {{0}};
+        EACH(k, 0, 3) {
             double square = v[i] * v[k] - (i == k ? n2 : 0);
-            A[k] = (i == k) - sinc * cross[i][k] + a * square;
-            G[k] = -dt * ((i == k) - a * cross[i][k] + b * square);
+            carried = plus(carried, (i == k) - sinc * cross[i][k] + a * square, S[k]);
+            carried = plus(carried, -dt * ((i == k) - a * cross[i][k] + b * square), S[3 + k]);
         }
-        for (int j = 0; j < 6; j++) {
-            wide[i][j] = A[0] * S[0][j] + A[1] * S[1][j] + A[2] * S[2][j] + G[0] * S[3][j] + G[1] * S[4][j] + G[2] * S[5][j];
-            wide[3 + i][j] = S[3 + i][j];
+        added[0][i] = sqrt(noise[i] * dt + spread);
+        added[0][3 + i] = -0.5 * dt * rate_noise;
+        added[1][3 + i] = rate_noise;
+        EACH(half, 0, 2) {
+            row left = half ? S[3 + i] : carried;
+            const double *right = added[half];
+            quad *to = wide[3 * half + i];
+            to[0] = left.low;
+            to[1] = (quad){left.high[0], left.high[1], right[0], right[1]};
+            to[2] = (quad){right[2], right[3], right[4], right[5]};
         }
-        wide[i][6 + i] = sqrt(noise[i] * dt + spread);
-        wide[i][9 + i] = -0.5 * dt * rate_noise;
-        wide[3 + i][9 + i] = rate_noise;
     }
     triangularise(S, wide);
 }
 
-INLINE int mekf_update(double S[restrict 6][6], const double rows[3][3], const double *residual, const double *variance,
+INLINE int mekf_update(row *restrict S, const double rows[3][3], const double *residual, const double *variance,
                        double gate, double *restrict x) {
-    double saved[6][6], square = 0;
+    row saved[6];
+    double square = 0;
     memcpy(saved, S, sizeof saved);
     memset(x, 0, 6 * sizeof *x);
     for (int axis = 0; axis < 3; axis++) {
         const double *h = rows[axis];
-        double f[6], spread[6], total = variance[axis];
-        for (int j = 0; j < 6; j++) f[j] = h[0] * S[0][j] + h[1] * S[1][j] + h[2] * S[2][j];
-        for (int j = 0; j < 6; j++) total += f[j] * f[j];
+        row f = plus(plus(scaled(h[0], S[0]), h[1], S[1]), h[2], S[2]);
+        double total = variance[axis] + dot(f, f);
         double innovation = residual[axis] - (h[0] * x[0] + h[1] * x[1] + h[2] * x[2]), weighted = innovation / total;
-        shrink_root(6, S, f, variance[axis], total, spread);
-        for (int i = 0; i < 6; i++) x[i] += spread[i] * weighted;
+        shrink_root(6, S, f, variance[axis], total, weighted, x);
         square += innovation * weighted;
     }
     if (square <= gate * gate) return 1;
@@ -200,17 +215,20 @@ struct mekf_case {
 };
 
 void run_mekf(struct mekf_case *m, long rounds) {
+    row first[6], root[6];
+    pad(6, 6, first, *m->first);
     for (long r = 0; r < rounds; r++) {
-        memcpy(m->root, m->first, sizeof m->root);
+        memcpy(root, first, sizeof root);
         for (int k = 0; k < CASES; k++) {
-            mekf_predict(m->root, m->turns[k], m->dt, m->noise, m->walk);
+            mekf_predict(root, m->turns[k], m->dt, m->noise, m->walk);
             for (int sensor = 0; sensor < 2; sensor++) {
                 double correction[6];
-                if (mekf_update(m->root, m->rows[k][sensor], m->residuals[k][sensor], m->variance, m->gate, correction))
+                if (mekf_update(root, m->rows[k][sensor], m->residuals[k][sensor], m->variance, m->gate, correction))
                     for (int i = 0; i < 6; i++) m->x[i] += correction[i];
             }
         }
     }
+    unpad(6, 6, *m->root, root);
 }
 
 /* Leaves the reciprocals of the diagonal in `inverse`, so that the solves need no division. */

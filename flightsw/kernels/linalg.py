@@ -104,35 +104,44 @@ def matrix_product(result: Array, a: Array, b: Array) -> None:
             result[i, j] = total
 
 
+@kernel
+def cholesky_of(matrix: Array, symmetric: Array) -> int:
+    """Make `matrix` the lower triangular root of `symmetric`, which may be the same array."""
+    n = shape(matrix)[0]
+    inverse = 0.0
+    for j in range(n):
+        for i in range(j, n):
+            total = symmetric[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            if i > j:
+                matrix[i, j] = total * inverse
+                matrix[j, i] = 0.0
+            elif total > 0.0:
+                matrix[j, j] = math.sqrt(total)
+                inverse = 1.0 / matrix[j, j]
+            else:
+                return NOT_POSITIVE
+    return OK
+
+
 @shaped("matrix(n, n)")
 @kernel
 def cholesky(matrix: Array) -> int:
     """Overwrite a symmetric matrix with its lower triangular root. Returns OK or NOT_POSITIVE."""
-    n = shape(matrix)[0]
-    for j in range(n):
-        for i in range(j, n):
-            total = matrix[i, j]
-            for k in range(j):
-                total -= matrix[i, k] * matrix[j, k]
-            if i > j:
-                matrix[i, j] = total / matrix[j, j]
-                matrix[j, i] = 0.0
-            elif total > 0.0:
-                matrix[j, j] = math.sqrt(total)
-            else:
-                return NOT_POSITIVE
-    return OK
+    return cholesky_of(matrix, matrix)
 
 
 @shaped("lower(n, n) v(n)")
 @kernel
 def solve_lower(lower: Array, v: Array) -> None:
     """Overwrite `v` with the solution of lower x = v."""
+    # A reciprocal can be worked out early, and a quotient cannot.
     for i in range(shape(lower)[0]):
         total = v[i]
         for k in range(i):
             total -= lower[i, k] * v[k]
-        v[i] = total / lower[i, i]
+        v[i] = total * (1.0 / lower[i, i])
 
 
 @shaped("lower(n, n) v(n)")
@@ -144,4 +153,4 @@ def solve_transposed(lower: Array, v: Array) -> None:
         total = v[i]
         for k in range(i + 1, n):
             total -= lower[k, i] * v[k]
-        v[i] = total / lower[i, i]
+        v[i] = total * (1.0 / lower[i, i])

@@ -11,6 +11,7 @@ from flightsw.kernels.quaternion import attitude_matrix, from_rotation_vector, r
 from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.square_root import apply_row, triangularise
 from flightsw.kernels.status import GATED, NOT_FINITE, OK
+from flightsw.kernels.unrolled import triangularise_unrolled
 from flightsw.kernels.vector import Values
 from flightsw.records import REAL, Array, Record, record
 
@@ -23,6 +24,15 @@ MEKF_SCRATCH = record(
     variance=(REAL, 3),
     square=REAL,
 )
+
+
+@kernel
+def _carry_row(wide: Array, root: Array, i: int, rotation: Values, coupling: Values, reach: float) -> None:
+    scale_row(wide, i, root, 3, reach * coupling[0])
+    for k in range(1, 3):
+        add_scaled_row(wide, i, root, 3 + k, reach * coupling[k])
+    for k in range(3):
+        add_scaled_row(wide, i, root, k, rotation[k])
 
 
 @shaped("root(6, 6) turned(>=3) noise(>=3)")
@@ -41,19 +51,19 @@ def mekf_predict(
     # An upper triangular root of the exact process noise, which needs no division.
     rate_noise = walk * math.sqrt(dt)
     spread = rate_noise * rate_noise * dt * dt / 12.0
+    # Spelt out, because a tuple that a loop indexes costs a branch for each element.
+    _carry_row(wide, root, 0, rotation[0], coupling[0], sign * dt)
+    _carry_row(wide, root, 1, rotation[1], coupling[1], sign * dt)
+    _carry_row(wide, root, 2, rotation[2], coupling[2], sign * dt)
     for i in range(3):
-        scale_row(wide, i, root, 3, sign * dt * coupling[i][0])
-        for k in range(1, 3):
-            add_scaled_row(wide, i, root, 3 + k, sign * dt * coupling[i][k])
-        for k in range(3):
-            add_scaled_row(wide, i, root, k, rotation[i][k])
         scale_row(wide, 3 + i, root, 3 + i, 1.0)
         for j in range(6, 12):
             wide[i, j] = wide[3 + i, j] = 0.0
         wide[i, 6 + i] = math.sqrt(noise[i] * dt + spread)
         wide[i, 9 + i] = 0.5 * sign * dt * rate_noise
         wide[3 + i, 9 + i] = rate_noise
-    triangularise(root, wide)
+    if not triangularise_unrolled(root, wide):
+        triangularise(root, wide)
 
 
 @shaped("root(6, 6) rows(3, 3) residual(3) variance(3)")
@@ -66,7 +76,8 @@ def mekf_update(root: Array, rows: Array, residual: Array, variance: Array, gate
     NOT_FINITE, with `root` as it was.
     """
     x, work = scratch.correction, scratch.work
-    store_matrix(scratch.saved, root)
+    for i in range(6):
+        scale_row(scratch.saved, i, root, i, 1.0)
     fill(x, 0.0)
     square = 0.0
     for axis in range(3):

@@ -9,7 +9,16 @@ sensitivity S is the change in that prediction for a unit of d: the paper's Lamb
 """
 
 from flightsw.jit import kernel, shape, shaped
-from flightsw.kernels.linalg import all_finite, cholesky, fill, set_diagonal, solve_lower, solve_transposed, store
+from flightsw.kernels.linalg import (
+    all_finite,
+    cholesky,
+    cholesky_of,
+    fill,
+    set_diagonal,
+    solve_lower,
+    solve_transposed,
+    store,
+)
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
 from flightsw.records import REAL, Array, Layout, Record, record
 
@@ -45,23 +54,25 @@ def predictive_add(sensitivity: Array, covariance: Array, residual: Array, scrat
     """
     m, q = shape(scratch.noise_root)[0], shape(scratch.score)[0]
     lower, whitened = scratch.noise_root, scratch.whitened
-    for i in range(m):
-        for j in range(i + 1):
-            lower[i, j] = covariance[i, j]
-    if cholesky(lower) != OK:
+    if cholesky_of(lower, covariance) != OK:
         return NOT_POSITIVE
     for i in range(m):
-        inverse = 1.0 / lower[i, i]
-        for j in range(q + 1):
+        lower[i, i] = 1.0 / lower[i, i]
+    for j in range(q + 1):
+        for i in range(m):
             total = sensitivity[i, j] if j < q else residual[i]
             for k in range(i):
                 total -= lower[i, k] * whitened[k, j]
-            whitened[i, j] = total * inverse
-    for k in range(m):
-        for i in range(q):
-            scratch.score[i] += whitened[k, i] * whitened[k, q]
-            for j in range(i + 1):
-                scratch.information[i, j] += whitened[k, i] * whitened[k, j]
+            whitened[i, j] = total * lower[i, i]
+    for i in range(q):
+        for j in range(q + 1):
+            total = 0.0
+            for k in range(m):
+                total += whitened[k, i] * whitened[k, j]
+            if j == q:
+                scratch.score[i] += total
+            elif j <= i:
+                scratch.information[i, j] += total
     return OK
 
 

@@ -58,13 +58,12 @@ def rk4_transition_stepper(derivative: Callable[..., None]) -> Callable[..., Non
     @shaped("scratch.matrix_stage(n, m) x(n) matrix(n, m)")
     @kernel
     def step(model: Any, t: float, dt: float, x: Array, matrix: Array, scratch: Record) -> None:
-        n, m = shape(scratch.matrix_stage)
+        n = shape(scratch.matrix_stage)[0]
         for i in range(n):
             scratch.stage[i] = x[i]
             scratch.total[i] = 0.0
-            for j in range(m):
-                scratch.matrix_stage[i, j] = matrix[i, j]
-                scratch.matrix_total[i, j] = 0.0
+            scale_row(scratch.matrix_stage, i, matrix, i, 1.0)
+            scale_row(scratch.matrix_total, i, matrix, i, 0.0)
         for s in range(4):
             at = t + _NODES[s] * dt
             derivative(model, at, scratch.stage, scratch.matrix_stage, scratch.rate, scratch.matrix_rate)
@@ -78,7 +77,6 @@ def rk4_transition_stepper(derivative: Callable[..., None]) -> Callable[..., Non
                 add_scaled_row(scratch.matrix_stage, i, scratch.matrix_rate, i, reach)
         for i in range(n):
             x[i] += dt * scratch.total[i]
-            for j in range(m):
-                matrix[i, j] += dt * scratch.matrix_total[i, j]
+            add_scaled_row(matrix, i, scratch.matrix_total, i, dt)
 
     return step

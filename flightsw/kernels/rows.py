@@ -6,7 +6,7 @@ and again in single numbers for an export to a processor that has none.
 A row is as long as the narrower of the two matrices.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numba
@@ -18,6 +18,7 @@ from flightsw.jit.portable import has_vectors
 from flightsw.records import Array
 
 _LANES = 4
+_LANE = ir.IntType(32)
 
 
 def scale_row(target: Array, i: int, source: Array, k: int, factor: float) -> None:
@@ -41,58 +42,65 @@ def row_product(a: Array, i: int, b: Array, k: int) -> Any:
     return (s0 + s2) + (s1 + s3)
 
 
-class _Rows:
-    """Two rows, as vectors of up to four lanes each or as single numbers."""
+class Row:
+    """The first `width` elements of a field's row, as vectors of up to four lanes each or as single numbers."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder = builder
-        self.element = context.get_value_type(signature.args[0].dtype)
-        self.alignment = signature.args[0].dtype.bitwidth // 8
-        self.width = min(signature.args[0].shape[1], signature.args[2].shape[1])
-        self._starts = []
-        for at in (0, 2):
-            kind = signature.args[at]
-            data = context.make_array(kind)(context, builder, arguments[at]).data
-            self._starts.append(builder.gep(data, [builder.mul(arguments[at + 1], cgutils.intp_t(kind.shape[1]))]))
+    def __init__(self, context: Any, builder: Any, kind: Any, matrix: Any, index: Any, width: int) -> None:
+        self._builder, self._alignment = builder, kind.dtype.bitwidth // 8
+        self.element = context.get_value_type(kind.dtype)
+        data = context.make_array(kind)(context, builder, matrix).data
+        start = builder.gep(data, [builder.mul(index, cgutils.intp_t(kind.shape[1]))])
+        self.places = [builder.gep(start, [cgutils.intp_t(j)]) for j in range(width)]
+        self._kinds = [ir.VectorType(self.element, min(_LANES, width - j)) for j in range(0, width, _LANES)]
+        starts = zip(self.places[::_LANES], self._kinds, strict=True)
+        self._pieces = [builder.bitcast(place, piece.as_pointer()) for place, piece in starts]
 
-    def numbers(self, step: int = 1) -> list[list[Any]]:
-        """The address of each element in each row."""
-        return [
-            [self.builder.gep(row, [cgutils.intp_t(j)]) for row in self._starts] for j in range(0, self.width, step)
-        ]
+    def load(self) -> list[Any]:
+        return [self._builder.load(piece, align=self._alignment) for piece in self._pieces]
 
-    def pieces(self) -> list[tuple[Any, Any, Any]]:
-        """The vector type of each piece, and its address in each row."""
-        found = []
-        for index, places in enumerate(self.numbers(_LANES)):
-            kind = ir.VectorType(self.element, min(_LANES, self.width - index * _LANES))
-            first, second = (self.builder.bitcast(place, kind.as_pointer()) for place in places)
-            found.append((kind, first, second))
-        return found
+    def store(self, vectors: Iterable[Any]) -> None:
+        for vector, piece in zip(vectors, self._pieces, strict=True):
+            self._builder.store(vector, piece, align=self._alignment)
 
-    def load(self, address: Any) -> Any:
-        return self.builder.load(address, align=self.alignment)
+    def gathered(self, numbers: Sequence[Any]) -> list[Any]:
+        vectors = [kind(None) for kind in self._kinds]
+        for j, number in enumerate(numbers):
+            vectors[j // _LANES] = self._builder.insert_element(vectors[j // _LANES], number, _LANE(j % _LANES))
+        return vectors
 
-    def shuffle(self, first: Any, second: Any, lanes: list[int]) -> Any:
-        return self.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+    def scaled(self, factor: Any, vectors: Sequence[Any]) -> list[Any]:
+        one = self._builder.insert_element(ir.VectorType(self.element, 1)(None), factor, _LANE(0))
+        return [self._builder.fmul(self._shuffle(one, one, [0] * vector.type.count), vector) for vector in vectors]
+
+    def product(self, first: Sequence[Any], second: Sequence[Any]) -> Any:
+        builder, sums = self._builder, ir.Constant(ir.VectorType(self.element, _LANES), [-0.0] * _LANES)
+        for products in map(builder.fmul, first, second):
+            count = products.type.count
+            empty = ir.Constant(products.type, [-0.0] * count)
+            sums = builder.fadd(sums, self._shuffle(products, empty, [min(n, count) for n in range(_LANES)]))
+        halves = builder.fadd(self._shuffle(sums, sums, [0, 1]), self._shuffle(sums, sums, [2, 3]))
+        return builder.fadd(*(builder.extract_element(halves, _LANE(n)) for n in range(2)))
+
+    def _shuffle(self, first: Any, second: Any, lanes: list[int]) -> Any:
+        return self._builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_LANE, len(lanes)), lanes))
+
+
+def _two_rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Row]:
+    width = min(signature.args[0].shape[1], signature.args[2].shape[1])
+    return [Row(context, builder, signature.args[at], arguments[at], arguments[at + 1], width) for at in (0, 2)]
 
 
 def _scaling(target: Any, source: Any, accumulate: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = _Rows(context, builder, signature, arguments)
-
-        def scale(factor: Any, to: Any, origin: Any) -> None:
-            value = builder.fmul(factor, rows.load(origin))
-            builder.store(builder.fadd(rows.load(to), value) if accumulate else value, to, align=rows.alignment)
-
+        to, origin = _two_rows(context, builder, signature, arguments)
         with builder.if_else(has_vectors(builder)) as (in_vectors, in_numbers):
             with in_vectors:
-                one = builder.insert_element(ir.VectorType(rows.element, 1)(None), arguments[4], ir.IntType(32)(0))
-                for kind, to, origin in rows.pieces():
-                    scale(rows.shuffle(one, one, [0] * kind.count), to, origin)
+                scaled = to.scaled(arguments[4], origin.load())
+                to.store(map(builder.fadd, to.load(), scaled) if accumulate else scaled)
             with in_numbers:
-                for to, origin in rows.numbers():
-                    scale(arguments[4], to, origin)
+                for place, taken in zip(to.places, origin.places, strict=True):
+                    value = builder.fmul(arguments[4], builder.load(taken))
+                    builder.store(builder.fadd(builder.load(place), value) if accumulate else value, place)
         return context.get_dummy_value()
 
     return types.none(target, types.intp, source, types.intp, target.dtype), generate
@@ -108,53 +116,43 @@ def _add_scaled(context: Any, target: Any, i: Any, source: Any, k: Any, factor: 
     return _scaling(target, source, accumulate=True)
 
 
-def _product_of_vectors(rows: _Rows, builder: Any) -> Any:
-    sums = ir.Constant(ir.VectorType(rows.element, _LANES), [-0.0] * _LANES)
-    for kind, first, second in rows.pieces():
-        products, empty = builder.fmul(rows.load(first), rows.load(second)), ir.Constant(kind, [-0.0] * kind.count)
-        sums = builder.fadd(sums, rows.shuffle(products, empty, [min(n, kind.count) for n in range(_LANES)]))
-    halves = builder.fadd(rows.shuffle(sums, sums, [0, 1]), rows.shuffle(sums, sums, [2, 3]))
-    return builder.fadd(*(builder.extract_element(halves, ir.IntType(32)(n)) for n in range(2)))
-
-
-def _product_of_numbers(rows: _Rows, builder: Any) -> Any:
-    sums = [rows.element(-0.0)] * _LANES
-    for j, places in enumerate(rows.numbers()):
-        sums[j % _LANES] = builder.fadd(sums[j % _LANES], builder.fmul(*map(rows.load, places)))
+def _product_of_numbers(builder: Any, first: Row, second: Row) -> Any:
+    sums = [first.element(-0.0)] * _LANES
+    for j, places in enumerate(zip(first.places, second.places, strict=True)):
+        sums[j % _LANES] = builder.fadd(sums[j % _LANES], builder.fmul(*map(builder.load, places)))
     return builder.fadd(builder.fadd(sums[0], sums[2]), builder.fadd(sums[1], sums[3]))
 
 
 @primitive
 def _product(context: Any, a: Any, i: Any, b: Any, k: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = _Rows(target, builder, signature, arguments)
+        first, second = _two_rows(target, builder, signature, arguments)
+        in_vectors = first.product(first.load(), second.load())
         # The unused one is dropped.
-        return builder.select(
-            has_vectors(builder), _product_of_vectors(rows, builder), _product_of_numbers(rows, builder)
-        )
+        return builder.select(has_vectors(builder), in_vectors, _product_of_numbers(builder, first, second))
 
     return a.dtype(a, types.intp, b, types.intp), generate
 
 
-def _are_like_fields(a: Any, b: Any) -> bool:
+def are_like_fields(a: Any, b: Any) -> bool:
     fields = isinstance(a, types.NestedArray) and isinstance(b, types.NestedArray)
     return bool(fields and a.dtype == b.dtype and not numba.config.BOUNDSCHECK)
 
 
 @compiled_as(scale_row)
 def _compiled_scale(target: Any, i: Any, source: Any, k: Any, factor: Any) -> Callable[..., Any]:
-    if _are_like_fields(target, source):
+    if are_like_fields(target, source):
         return lambda target, i, source, k, factor: _scale(target, i, source, k, factor)
     return scale_row
 
 
 @compiled_as(add_scaled_row)
 def _compiled_add_scaled(target: Any, i: Any, source: Any, k: Any, factor: Any) -> Callable[..., Any]:
-    if _are_like_fields(target, source):
+    if are_like_fields(target, source):
         return lambda target, i, source, k, factor: _add_scaled(target, i, source, k, factor)
     return add_scaled_row
 
 
 @compiled_as(row_product)
 def _compiled_product(a: Any, i: Any, b: Any, k: Any) -> Callable[..., Any]:
-    return (lambda a, i, b, k: _product(a, i, b, k)) if _are_like_fields(a, b) else row_product
+    return (lambda a, i, b, k: _product(a, i, b, k)) if are_like_fields(a, b) else row_product

@@ -18,6 +18,7 @@ from flightsw.jit import entry, kernel, shape
 from flightsw.kernels.linalg import clamp, fill
 from flightsw.kernels.quaternion import Quaternion, compose, rotate, rotate_back
 from flightsw.kernels.rk4 import rk4_transition_stepper
+from flightsw.kernels.rows import add_scaled_row, scale_row
 from flightsw.kernels.vector import Values, Vector, cross, dot, vector
 from flightsw.records import Array, Record, filled
 
@@ -150,8 +151,21 @@ def _field(model: Record, t: float, st: float, ct: float, xi: float) -> Vector:
 
 
 @kernel
+def _combine_rows(matrix_rate: Array, i: int, matrix: Array, partials: Values) -> None:
+    scale_row(matrix_rate, i, matrix, THETA, partials[0])
+    for k in range(1, 5):
+        add_scaled_row(matrix_rate, i, matrix, THETA + k, partials[k])
+
+
+@kernel
+def _add_column(matrix_rate: Array, partials: Values, matrix: Array, k: int) -> None:
+    for i in range(EDDY):
+        add_scaled_row(matrix_rate, i, matrix, k, partials[i])
+
+
+@kernel
 def derivative(model: Record, t: float, x: Array, matrix: Array, rate: Array, matrix_rate: Array) -> None:
-    """The state's rate, and its Jacobian times `matrix`: each column is differentiated as a direction."""
+    """The state's rate, and its Jacobian times `matrix`."""
     n = shape(x)[0]
     has_dipole = n > BASIC_STATES and model.dipole_is_state
     has_ratio = n > BASIC_STATES and model.ratio_is_state
@@ -175,31 +189,54 @@ def derivative(model: Record, t: float, x: Array, matrix: Array, rate: Array, ma
     rate[MOMENTUM] = -r * e * across
     for i in range(EDDY, n):
         rate[i] = 0.0
-    for j in range(shape(matrix)[1]):
-        d_theta, d_tau, d_xi = matrix[THETA, j], matrix[TAU, j], matrix[XI, j]
-        d_r, d_eddy = matrix[MOMENTUM, j], matrix[EDDY, j]
-        d_b = matrix[n - 1, j] if has_ratio else 0.0
-        d_m = ((matrix[dipole_at, j] if has_dipole else 0.0) - m * d_r) * per_r
-        d_c = -s * d_theta
-        d_e = drag * d_eddy + eddy * per_inertia * c * (c * d_b + 2.0 * b * d_c)
-        d_bx = by * ct * d_xi - bz * d_tau
-        d_by = -(bx * ct + bz * st) * d_xi
-        d_bz = by * st * d_xi + bx * d_tau
-        d_mc = d_m * c + m * d_c
-        d_xi_rate = per_st * (
-            d_e * by * bz + e * (d_by * bz + by * d_bz) + d_mc * bx + m * c * d_bx - xi_rate * ct * d_tau
-        )
-        d_cone = 0.5 * (c * c - s * s) * per_inertia * d_theta
-        matrix_rate[PHI, j] = d_r * per_inertia + d_mc * bz + m * c * d_bz - ct * d_xi_rate + st * xi_rate * d_tau
-        matrix_rate[PSI, j] = (d_b * r * c + b * (d_r * c + r * d_c)) * per_inertia - d_m * bz - m * d_bz
-        matrix_rate[THETA, j] = (d_b * eddy + b * d_eddy) * (cone * energy) + b * eddy * (
-            d_cone * energy + 2.0 * cone * bz * d_bz
-        )
-        matrix_rate[TAU, j] = d_e * bx * bz + e * (d_bx * bz + bx * d_bz) - d_mc * by - m * c * d_by
-        matrix_rate[XI, j] = d_xi_rate
-        matrix_rate[MOMENTUM, j] = 2.0 * r * e * bz * d_bz - (d_r * e + r * d_e) * across
-        for i in range(EDDY, n):
-            matrix_rate[i, j] = 0.0
+        scale_row(matrix_rate, i, matrix, i, 0.0)
+
+    # The Jacobian's columns for theta, tau, xi, the momentum and the eddy coefficient.
+    e_theta, m_r, twice_bz = -2.0 * eddy * b * c * s * per_inertia, -m * per_r, 2.0 * bz
+    bx_xi, by_xi, bz_xi = by * ct, -(bx * ct + bz * st), by * st
+    xi_theta = per_st * (e_theta * by * bz - m * bx * s)
+    xi_tau = per_st * (e * by * bx - m * c * bz - xi_rate * ct)
+    xi_xi = per_st * (e * (by_xi * bz + by * bz_xi) + m * c * bx_xi)
+    xi_r, xi_eddy = per_st * m_r * c * bx, per_st * drag * by * bz
+    phi = (
+        -m * bz * s - ct * xi_theta,
+        m * c * bx - ct * xi_tau + st * xi_rate,
+        m * c * bz_xi - ct * xi_xi,
+        per_inertia + m_r * c * bz - ct * xi_r,
+        -ct * xi_eddy,
+    )
+    psi = (-b * r * s * per_inertia, -m * bx, -m * bz_xi, b * c * per_inertia - m_r * bz, 0.0)
+    coning = b * eddy * cone * twice_bz
+    theta = (
+        0.5 * b * eddy * (c * c - s * s) * per_inertia * energy,
+        coning * bx,
+        coning * bz_xi,
+        0.0,
+        b * cone * energy,
+    )
+    tau = (
+        e_theta * bx * bz + m * by * s,
+        e * (bx * bx - bz * bz),
+        e * (bx_xi * bz + bx * bz_xi) - m * c * by_xi,
+        -m_r * c * by,
+        drag * bx * bz,
+    )
+    momentum = (-r * e_theta * across, r * e * twice_bz * bx, r * e * twice_bz * bz_xi, -e * across, -r * drag * across)
+    _combine_rows(matrix_rate, PHI, matrix, phi)
+    _combine_rows(matrix_rate, PSI, matrix, psi)
+    _combine_rows(matrix_rate, THETA, matrix, theta)
+    _combine_rows(matrix_rate, TAU, matrix, tau)
+    _combine_rows(matrix_rate, XI, matrix, (xi_theta, xi_tau, xi_xi, xi_r, xi_eddy))
+    _combine_rows(matrix_rate, MOMENTUM, matrix, momentum)
+    if has_dipole:
+        xi_dipole = per_st * c * bx * per_r
+        column = (c * bz * per_r - ct * xi_dipole, -bz * per_r, 0.0, -c * by * per_r, xi_dipole, 0.0)
+        _add_column(matrix_rate, column, matrix, dipole_at)
+    if has_ratio:
+        e_b = eddy * per_inertia * c * c
+        xi_b = per_st * e_b * by * bz
+        column = (-ct * xi_b, r * c * per_inertia, eddy * cone * energy, e_b * bx * bz, xi_b, -r * e_b * across)
+        _add_column(matrix_rate, column, matrix, n - 1)
 
 
 rk4_step = rk4_transition_stepper(derivative)

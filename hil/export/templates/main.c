@@ -314,6 +314,10 @@ static int serve(const char *scheme, const char *port) { leave(BAD_INPUT, "there
 #endif
 
 int main(int count, char **arguments) {
+#ifdef __PICOLIBC__
+    /* Its start-up code puts a name of its own before the one that the debugger gives. */
+    if (count > 1 && !strcmp(arguments[0], "program-name")) count--, arguments++;
+#endif
     if ((count == 3 || count == 4) && !strcmp(arguments[1], "check"))
         return check(arguments[2], count == 4 ? arguments[3] : NULL);
     if (count == 4 && !strcmp(arguments[1], "serve")) return serve(arguments[2], arguments[3]);
