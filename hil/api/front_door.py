@@ -44,6 +44,7 @@ def run(
     spin: float = 0.0,
     core: int | None = None,
     fifo: bool = False,
+    watch: bool = False,
     resume: File | None = None,
     checkpoint: File | None = None,
     **options: Unpack[Options],
@@ -61,7 +62,8 @@ def run(
         from hil.flying.route import Route
 
         chosen = choose_link(link, connect, "udp" if pace or pacing != Pacing() else "direct")
-        return _fly(loaded, [], Route(chosen, pace, pacing, path_of(resume), path_of(checkpoint)), destination)
+        route = Route(chosen, pace, pacing, path_of(resume), path_of(checkpoint), bool(watch))
+        return _fly(loaded, [], route, destination)
 
 
 def estimate(

@@ -87,6 +87,7 @@ def logs_argument(required: bool = True) -> Callable[[Command], Command]:
 
 
 skip_option = click.option("--skip-bad-rows", is_flag=True, help="Skip and count rows of a log that cannot be read.")
+watch_option = click.option("--watch", is_flag=True, help="Show a live panel on standard error.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
 strict_option = click.option("--strict", is_flag=True, help="Exit with 1 unless the verdict is good.")
 """Goes above `output_options`."""

@@ -22,12 +22,16 @@ _EXIT_WAIT = 2.0
 _started_early: list["subprocess.Popen[str]"] = []
 
 
-def _start() -> "subprocess.Popen[str]":
-    # The child must import this very copy of the project, and nothing from the working folder.
+def python_running(module: str) -> list[str]:
+    """A command that calls its `main`, from this very copy of the project and nothing in the working folder."""
     root = str(Path(__file__).resolve().parents[2])
-    code = f"import gc, sys; gc.disable(); sys.path.insert(0, {root!r}); import hil.flying.flight_main as m; m.main()"
+    code = f"import gc, sys; gc.disable(); sys.path.insert(0, {root!r}); import {module} as m; m.main()"
+    return [sys.executable, "-P", "-c", code]
+
+
+def _start() -> "subprocess.Popen[str]":
     return subprocess.Popen(
-        [sys.executable, "-P", "-c", code],
+        python_running("hil.flying.flight_main"),
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -59,11 +63,12 @@ class FlightProcess:
         pacing: Pacing | None = None,
         resume: Path | None = None,
         one_at_a_time: bool = True,
+        tap: str | None = None,
     ) -> None:
         self._process = _started_early.pop() if _started_early else _start()
         plugins = scenario.plugins
         request = {"scenario": scenario.toml(), "plugins": (plugins.paths, plugins.pickled), "scheme": scheme}
-        sessions = {"real_time": real_time, "one_at_a_time": one_at_a_time}
+        sessions = {"real_time": real_time, "one_at_a_time": one_at_a_time, "tap": tap}
         choices = {"pacing": vars(pacing or Pacing()), "resume": resume and str(resume)}
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps({**request, **choices, "sessions": sessions}), file=self._process.stdin, flush=True)

@@ -37,6 +37,11 @@ class Route:
     pacing: Pacing = field(default_factory=Pacing)
     resume: Path | None = None
     checkpoint: Path | None = None
+    watch: bool = False
+
+    @property
+    def starts_process(self) -> bool:
+        return self.link in ("udp", "tcp")
 
 
 def _check(route: Route, scenario: Scenario) -> None:
@@ -44,14 +49,14 @@ def _check(route: Route, scenario: Scenario) -> None:
         raise unknown("link", route.link, LINKS)
     if route.link == "direct" and route.speed:
         raise InputError("real time needs a second process to keep the clock: use --link udp or tcp")
-    if route.link not in ("udp", "tcp") and route.pacing != Pacing():
+    if not route.starts_process and route.pacing != Pacing():
         raise InputError("--spin, --core and --fifo are for a flight computer that this command starts")
     if route.speed and not scenario.flight.period / route.speed >= SHORTEST_PERIOD:
         raise InputError(f"--speed can be at most {scenario.flight.period / SHORTEST_PERIOD:g} with this flight.period")
 
 
 def prepare_link(
-    stack: contextlib.ExitStack, scenario: Scenario, route: Route, start: Checkpoint
+    stack: contextlib.ExitStack, scenario: Scenario, route: Route, start: Checkpoint, tap: str | None = None
 ) -> Callable[[Burst], Link]:
     """Start the flight computer's process, if any, so that it boots while the ground gets ready.
 
@@ -65,8 +70,8 @@ def prepare_link(
     closed_loop = getattr(scenario.truth and scenario.truth.options, "closed_loop", False)
     many = scenario.link.window > 1 and not (closed_loop or faulty or route.speed or route.link.startswith("serial:"))
     process = None
-    if route.link in LINKS:
-        process = FlightProcess(scenario, route.link, bool(route.speed), route.pacing, route.resume, not many)
+    if route.starts_process:
+        process = FlightProcess(scenario, route.link, bool(route.speed), route.pacing, route.resume, not many, tap)
         stack.callback(process.close)
 
     def with_faults(connection: Connection) -> Connection:

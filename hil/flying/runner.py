@@ -24,6 +24,7 @@ from ground.truth.faults import with_sensor_faults
 from hil.flying.interrupts import uninterrupted
 from hil.flying.route import Route, prepare_link
 from hil.flying.session import Session
+from hil.flying.watch import Watch
 from hil.recording.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
 from hil.recording.recorder import Recorder
 from hil.recording.replayer import Replayer
@@ -72,7 +73,9 @@ def fly(
     if route.checkpoint:
         check_destination(route.checkpoint)
     with naming_extremes(scenario.origin), contextlib.ExitStack() as stack:
-        open_link = prepare_link(stack, scenario, route, start)
+        watch = stack.enter_context(contextlib.closing(Watch(scenario, bool(route.speed)))) if route.watch else None
+        open_link = prepare_link(stack, scenario, route, start, watch.path if watch else None)
+        observers = [*observers, watch] if watch and not route.starts_process else observers
         world = make_source(scenario)
         source = with_sensor_faults(world, scenario.faults, scenario.sensors, scenario.seed, load.flight.period_ns)
         segments = source.segments()

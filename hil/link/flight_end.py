@@ -17,6 +17,7 @@ from hil.link.messages import Scanner
 from hil.link.opening import ONE_FRAME, Window, compare, welcome, window_for
 from hil.link.raw_socket import POLL_INTERVAL
 from hil.link.real_time_flight import SHORTEST_PERIOD, RealTime
+from hil.link.tap import open_tap
 from hil.link.transport import listen
 
 _LONGEST_PERIOD = 86_400.0
@@ -27,7 +28,7 @@ _LATE_HELLO_SECONDS = 0.25
 class Server:
     """`say` gets a line for each thing that an operator would want to know. Each session starts from
     `image`, if there is one, and not from boot. Only with `real_time`, and with `one_at_a_time`,
-    does it compile in advance for sessions of those kinds.
+    does it compile in advance for sessions of those kinds. `tap` is the file of a tap for their traffic.
     """
 
     def __init__(
@@ -42,7 +43,9 @@ class Server:
         real_time: bool = True,
         one_at_a_time: bool = True,
         spin: float = 0.0,
+        tap: str | None = None,
     ) -> None:
+        self._taps = open_tap(tap)
         self._load, self._timeout, self._say, self._spin = load, timeout, say, spin
         self._scanner = Scanner(load, uplink=True)
         # A bad address is refused before the compilation, but nobody may queue up during it and then give up.
@@ -70,10 +73,11 @@ class Server:
         peer, speed, window = self._await_peer()
         name = self._listener.name(peer)
         self._listener.set_peer(peer)
+        self._taps["session"], self._taps["worst_late_ns"], self._taps["missed"] = self._taps["written"], 0, 0
         self._computer.arena[:] = self._image
-        mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner, window)
+        mode: Lockstep | RealTime = Lockstep(self._computer, self._scanner, window, self._taps)
         if speed:
-            mode = RealTime(self._computer, self._scanner, self._load, speed, self._spin)
+            mode = RealTime(self._computer, self._scanner, self._load, speed, self._spin, self._taps)
         self._scanner.in_trains = window.frames > 1
         self._welcome(peer, Answer.ACCEPTED, speed, window)
         self._say(f"serving {name}" + (f" in real time, at speed {speed:g}" if speed else ""))

@@ -25,6 +25,7 @@ from hil.link.raw_socket import (
     socket_read,
     socket_write,
 )
+from hil.link.tap import NO_TAP, tap_traffic
 
 _TICK, _COUNT_BEFORE_END = TICK.apid, TICK.size - 2
 # Replies wait for no more computing than this, so that slow frames are not taken for lost ones.
@@ -79,6 +80,7 @@ def _answer(fixed: tuple[Array, ...], train: Array, at: int, out: Array, bounds:
             row, tally.last_count = _run(bus, wiring, probe, tally, kept, frame, train[at:end]), tick_count
             add_duration(tally.frame_time, probe.total_ns, frame)
             spent_ns += probe.total_ns
+            tap_traffic(fixed[6], train[at:end], kept[row][: tally.kept_bytes[row]])
         at = end
         if row >= 0:
             copy_bytes(out, bounds[count], kept[row], 0, tally.kept_bytes[row])
@@ -102,6 +104,7 @@ def _serve(fixed: tuple[Array, ...], raws: Array) -> None:
         row = _run(bus, wiring, probe, tally, kept, frame, raw.content[:end])
         socket_write(raw, kept[row][: tally.kept_bytes[row]])
         raw.held = 0
+        tap_traffic(fixed[6], raw.content[:end], kept[row][: tally.kept_bytes[row]])
         add_duration(tally.frame_time, probe.total_ns, frame)
         if probe.stamp[0] * 1_000_000_000 + probe.stamp[1] > leave_ns or raw.unsent_bytes > 0:
             return
@@ -112,12 +115,14 @@ class Lockstep:
 
     period = 0.0
 
-    def __init__(self, computer: FlightComputer, scanner: Scanner, window: Window = ONE_FRAME) -> None:
+    def __init__(
+        self, computer: FlightComputer, scanner: Scanner, window: Window = ONE_FRAME, taps: Array = NO_TAP
+    ) -> None:
         self._window, tallies = window, np.zeros(1, TALLY)
         self.tally = tallies[0]
         bus, _, probe = parts = internals(computer)
         kept = np.empty((window.frames, len(bus[0].downlink.content)), np.uint8)
-        self._fixed = (*parts, tallies, kept, scanner.sizes)
+        self._fixed = (*parts, tallies, kept, scanner.sizes, taps)
         self._out, self._bounds = np.empty(2 * LARGEST_MESSAGE, np.uint8), np.zeros(WIDEST_WINDOW + 1, np.int64)
         start_clock(probe[0])
         probe[0].each_task = False

@@ -36,6 +36,7 @@ from hil.link.raw_socket import (
     socket_read,
     socket_write,
 )
+from hil.link.tap import NO_TAP, tap_traffic
 
 QUEUE: Final = 1024
 """Deliveries that can wait. More are dropped and counted."""
@@ -52,6 +53,7 @@ _TICK, _TICK_BYTES = TICK.apid, TICK.size
 PACE = record(
     **dict.fromkeys(("period_ns", "flight_period_ns", "spin_ns", "quota", "deadline_ns", "next_frame"), "i8"),
     **dict.fromkeys(("last_frame", "frames", "repeated", "damaged", "missed", "slips", "overruns", "dropped"), "i8"),
+    late_ns="i8",
     queued="i8",
     taken="i8",
     deliveries=(record(length="i8", tick=TICK.layout), QUEUE),
@@ -119,6 +121,7 @@ def _tick(bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, 
     add_duration(pace.lateness, late_ns, number)
     for task in range(min(wiring[0].task_count, shape(pace.budget_ns)[0])):
         pace.overruns += probe.task_ns[task] > pace.budget_ns[task]
+    pace.late_ns = late_ns
     pace.missed += late_ns > pace.period_ns
     if late_ns > CATCH_UP * pace.period_ns:
         pace.slips += 1
@@ -126,6 +129,16 @@ def _tick(bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, 
     pace.deadline_ns += pace.period_ns
     pace.last_frame, pace.next_frame = number, number + 1
     pace.frames += 1
+
+
+@entry
+def _show(paces: Array, history: Array, taps: Array) -> None:
+    """Copy the last frame to the tap, if there is one."""
+    pace = paces[0]
+    past, kept = pace.past[pace.last_frame % HISTORY], history[pace.last_frame % HISTORY]
+    tap_traffic(taps, kept[: past.consumed], kept[past.consumed : past.consumed + past.replied])
+    for i in range(len(taps)):
+        taps[i].late_ns, taps[i].worst_late_ns, taps[i].missed = pace.late_ns, pace.lateness.worst_ns, pace.missed
 
 
 @entry
@@ -153,7 +166,15 @@ def _gather(pace: Record, queue: Array, sizes: Array, raw: Record, now_ns: int) 
 
 @entry
 def _pace(
-    bus: Array, wiring: Array, probes: Array, paces: Array, queue: Array, history: Array, sizes: Array, raws: Array
+    bus: Array,
+    wiring: Array,
+    probes: Array,
+    paces: Array,
+    queue: Array,
+    history: Array,
+    sizes: Array,
+    raws: Array,
+    taps: Array,
 ) -> None:
     """Tick on absolute deadlines, for one poll interval or until Python is needed."""
     pace, probe, raw = paces[0], probes[0], raws[0]
@@ -169,6 +190,7 @@ def _pace(
         past, kept = pace.past[pace.last_frame % HISTORY], history[pace.last_frame % HISTORY]
         socket_write(raw, kept[: past.consumed])
         socket_write(raw, kept[past.consumed : past.consumed + past.replied])
+        _show(paces, history, taps)
 
 
 @entry
@@ -177,9 +199,11 @@ def _accept_one(paces: Array, queue: Array, message: Array, now_ns: int) -> None
 
 
 class RealTime:
-    def __init__(self, computer: FlightComputer, scanner: Scanner, load: Load, speed: float, spin: float) -> None:
+    def __init__(
+        self, computer: FlightComputer, scanner: Scanner, load: Load, speed: float, spin: float, taps: Array = NO_TAP
+    ) -> None:
         self.period = load.flight.period / speed
-        self._sizes = scanner.sizes
+        self._sizes, self._taps = scanner.sizes, taps
         bus, wiring, probe = internals(computer)
         paces = np.zeros(1, PACE)
         self.tally = pace = paces[0]
@@ -199,12 +223,13 @@ class RealTime:
         """Load or build all the code before the clock starts. It leaves this object and its computer spoilt."""
         self.take(_TICK, 0, bytes(_TICK_BYTES))
         _tick(*self._fixed, 0)
+        _show(self._paces, self._history, NO_TAP)
         if AVAILABLE:
             self.tally.deadline_ns = 0
             self.loop(np.zeros(1, RAW_SOCKET))
 
     def loop(self, raw: Array) -> None:
-        _pace(*self._fixed, self._sizes, raw)
+        _pace(*self._fixed, self._sizes, raw, self._taps)
         self._compiled = True
 
     def longest_wait(self) -> float:
@@ -220,6 +245,7 @@ class RealTime:
         if compiled or not 0 < self.tally.deadline_ns <= now_ns:
             return []
         _tick(*self._fixed, now_ns)
+        _show(self._paces, self._history, self._taps)
         return self._recall(int(self.tally.last_frame))
 
     def _recall(self, frame: int) -> list[bytes]:

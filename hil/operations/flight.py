@@ -1,6 +1,7 @@
 """`run` and `estimate`: one flight, on a simulated world or on logs."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -67,6 +68,7 @@ def fly_to(
 ) -> dict[str, Any]:
     """Returns the summary. `RunFailed` has that of a run which stopped early."""
     recorder = _recorder(flight, route, destination)
+    destination = dataclasses.replace(destination, quiet=True) if route.watch else destination
     with contextlib.closing(destination.progress("frames")) as progress:
 
         def counted(scenario: Scenario) -> Source:

@@ -13,6 +13,7 @@ from hil.cli.options import (
     resume_option,
     scenario_argument,
     strict_option,
+    watch_option,
 )
 from hil.operations.links import FASTEST, choose_link
 
@@ -44,6 +45,7 @@ def _starting_early(command: Command) -> Command:
     help="Keep real time, X times as fast.",
 )
 @pacing_options
+@watch_option
 @resume_option
 @checkpoint_option
 @strict_option

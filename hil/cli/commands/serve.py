@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ground.data.errors import RunError
-from hil.cli.options import pacing_options, resume_option, scenario_argument
+from hil.cli.options import pacing_options, resume_option, scenario_argument, watch_option
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -22,25 +22,36 @@ if TYPE_CHECKING:
 )
 @click.option("--once", is_flag=True, help="Exit after the first peer, in place of listening again.")
 @pacing_options
+@watch_option
 @resume_option
 def command(
-    scenario: "Scenario", listen: str, allow: tuple[str, ...], once: bool, pacing: "Pacing", resume: Path | None
+    scenario: "Scenario",
+    listen: str,
+    allow: tuple[str, ...],
+    once: bool,
+    watch: bool,
+    pacing: "Pacing",
+    resume: Path | None,
 ) -> None:
     """Run the flight computer alone, for a simulator or a bench to drive."""
+    from hil.flying.watch import Watch
     from hil.link.address import parse_address
     from hil.link.flight_end import Server
     from hil.link.scheduling import apply_pacing
     from hil.recording.checkpoint import read_checkpoint
 
-    def say(line: str) -> None:
-        click.echo(line, err=True)
-
-    image = read_checkpoint(resume, scenario).arena if resume else None
-    server = Server(
-        scenario.load, parse_address(listen), scenario.link.timeout, say, allow, image=image, spin=pacing.spin
-    )
-    apply_pacing(pacing, say)
-    with contextlib.closing(server), contextlib.suppress(KeyboardInterrupt):
+    address, image = parse_address(listen), read_checkpoint(resume, scenario).arena if resume else None
+    with contextlib.ExitStack() as stack:
+        # Before the pacing, or the panel's process would inherit the flight computer's core and priority.
+        panel = stack.enter_context(contextlib.closing(Watch(scenario))) if watch else None
+        say = panel.say if panel else lambda line: click.echo(line, err=True)
+        tap = panel.path if panel else None
+        server = Server(
+            scenario.load, address, scenario.link.timeout, say, allow, image=image, spin=pacing.spin, tap=tap
+        )
+        stack.callback(server.close)
+        apply_pacing(pacing, say)
+        stack.enter_context(contextlib.suppress(KeyboardInterrupt))
         click.echo(f"listening on {server.address}")
         while True:
             try:

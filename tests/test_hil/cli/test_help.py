@@ -14,7 +14,7 @@ TOGETHER = {
     "--plugin": {"--no-jit", "--bounds-check"},
     "--out": {"--overwrite", "--json"},
     "--link": {"--connect", "--resume", "--checkpoint"},
-    "--spin": {"--core", "--fifo"},
+    "--spin": {"--core", "--fifo", "--watch"},
 }
 
 
