@@ -113,7 +113,7 @@ def _estimation(craft: Spacecraft, vehicle, wheels) -> tuple:
     ukf.alpha, ukf.beta, ukf.kappa, ukf.switchMag = 0.02, 2.0, 0.0, 1.2
     ukf.stateInit = [*np.ravel(craft.body.hub.sigma_BNInit), 0.0, 0.0, 0.0]
     ukf.covarInit = np.diag([1e-4] * 3 + [1e-5] * 3).ravel().tolist()
-    ukf.qNoise = np.diag([1e-10] * 3 + [1e-9] * 3).ravel().tolist()
+    ukf.qNoise = np.diag([1e-10] * 3 + [1e-7] * 3).ravel().tolist()
     converter = stComm.stComm()
     converter.dcm_BP = np.eye(3).ravel().tolist()
     converter.stSensorInMsg.subscribeTo(tracker.sensorOutMsg)

@@ -4,7 +4,11 @@
  *   cc -o ground_client examples/ground_client.c -lm
  *   flightsw serve examples/ground_client.toml --listen tcp://127.0.0.1:0 --once | ./ground_client
  *
- * The address, udp:// or tcp://, is the argument, or else the line that the server prints.
+ * With --loop it is a tumbling body with wheels and coils instead, which the flight computer must bring to rest.
+ *
+ *   flightsw serve examples/ground_client_loop.toml --listen tcp://127.0.0.1:0 --once | ./ground_client --loop
+ *
+ * The address, udp:// or tcp://, is the last argument, or else the line that the server prints.
  */
 #define _POSIX_C_SOURCE 200809L
 #include <arpa/inet.h>
@@ -18,21 +22,29 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-enum { TICK = 0x001, HELLO = 0x002, BYE = 0x003, GYRO = 0x010, ATTITUDE = 0x013 };
+enum { TICK = 0x001, HELLO = 0x002, BYE = 0x003, GYRO = 0x010, VECTOR_PAIR = 0x012, ATTITUDE = 0x013 };
+/* These depend on the scenario's devices: `flightsw xtce` lists them. */
+enum { WHEELS = 0x016, COILS = 0x017, WHEELS_COMMAND = 0x108, COILS_COMMAND = 0x109 };
 enum { DONE = 0x101, WELCOME = 0x102, FAREWELL = 0x103, AGAIN = 0x104, HOUSEKEEPING = 0x112, TELEMETRY = 0x120 };
 
 /* Sizes, and the offsets of fields from the start of their packet. */
 enum { PRIMARY_BYTES = 6, CRC_BYTES = 2, LARGEST_MESSAGE = 65507, DIGEST_BYTES = 12, NAME_BYTES = 32 };
 enum { LENGTH_AT = 4, FRAME_AT = 14, DIGESTS_AT = 16, ANSWER_AT = 68, PERIOD_AT = 69 };
-enum { COUNT_AT = 22, REJECTED_AT = 26, ACTIVE_AT = 22, Q_AT = 14, BIAS_AT = 70 };
+enum { COUNT_AT = 22, REJECTED_AT = 26, ACTIVE_AT = 22, Q_AT = 14, BIAS_AT = 70, COMMAND_AT = 15 };
 
-enum { VERSION = 1, ACCEPTED = 0, GYRO_SENSOR = 0, TRACKER_SENSOR = 1 };
+enum { VERSION = 1, ACCEPTED = 0, GYRO_SENSOR = 0, TRACKER_SENSOR, MAG_SENSOR, WHEELS_DEVICE, COILS_DEVICE };
 enum { LAST_FRAME = 600, FRAMES_PER_TRACKER_READING = 10, ATTEMPTS = 50, WAIT_MS = 200 };
 
 static const double AXIS[3] = {2.0 / 7, -3.0 / 7, 6.0 / 7};
 static const double FIRST_ANGLE = 2.0, RATE = 0.02; /* rad, rad/s */
 static const double BIAS[3] = {3e-4, -2e-4, 1e-4};  /* rad/s */
 static const double Q_TOLERANCE = 1e-6, BIAS_TOLERANCE = 1e-7;
+
+enum { LAST_LOOP_FRAME = 8000, FRAMES_PER_FIX = 4, STEPS_PER_FRAME = 25 };
+static const double MOMENTS[3] = {0.03, 0.04, 0.02}; /* kg m^2 */
+static const double TUMBLE = 0.05, FIELD_RATE = 2e-3; /* rad/s */
+static const double FIELD = 3e4, TESLA = 1e-9;        /* nT */
+static const double POINTING_TOLERANCE = 1e-3;        /* rad */
 
 typedef struct {
     uint8_t bytes[LARGEST_MESSAGE];
@@ -191,23 +203,18 @@ static void true_attitude(int64_t time_ns, double q[4]) {
     q[3] = cos(half);
 }
 
-static void run_frame(int64_t frame, int64_t time_ns) {
-    begin_packet(GYRO, time_ns);
-    put(GYRO_SENSOR, 1);
-    for (int i = 0; i < 3; i++) put_double(RATE * AXIS[i] + BIAS[i]);
+static void add_reading(int apid, int device, int64_t time_ns, const double *values, int count) {
+    begin_packet(apid, time_ns);
+    put((uint64_t)device, 1);
+    for (int i = 0; i < count; i++) put_double(values[i]);
     end_packet();
-    if (frame % FRAMES_PER_TRACKER_READING == 0) {
-        double q[4];
-        true_attitude(time_ns, q);
-        begin_packet(ATTITUDE, time_ns);
-        put(TRACKER_SENSOR, 1);
-        for (int i = 0; i < 4; i++) put_double(q[i]);
-        end_packet();
-    }
+}
+
+static void run_frame(int64_t frame, int64_t time_ns, int wants_housekeeping) {
     begin_packet(TICK, time_ns);
     put((uint64_t)frame, 8);
     put(request.packets, 2);
-    put(frame == LAST_FRAME, 1); /* asks for housekeeping */
+    put((uint64_t)wants_housekeeping, 1);
     end_packet();
     if (get(exchange(DONE, frame) + REJECTED_AT, 2) != 0) fail("a reading was rejected: is it the right scenario?");
 }
@@ -233,23 +240,109 @@ static int check_estimate(int64_t time_ns) {
     return agree;
 }
 
+static int fly_open_loop(int64_t period_ns) {
+    for (int64_t frame = 0; frame <= LAST_FRAME; frame++) {
+        double rate[3], q[4];
+        for (int i = 0; i < 3; i++) rate[i] = RATE * AXIS[i] + BIAS[i];
+        true_attitude(frame * period_ns, q);
+        add_reading(GYRO, GYRO_SENSOR, frame * period_ns, rate, 3);
+        if (frame % FRAMES_PER_TRACKER_READING == 0) add_reading(ATTITUDE, TRACKER_SENSOR, frame * period_ns, q, 4);
+        run_frame(frame, frame * period_ns, frame == LAST_FRAME);
+    }
+    return check_estimate(LAST_FRAME * period_ns);
+}
+
+/* Its wheels and coils lie along its axes. `field` is in body axes, and then in inertial ones. */
+static struct {
+    double q[4], rate[3], gyro[3], momentum[3], torque[3], dipole[3], field[6];
+} body;
+
+static double cross(const double *a, const double *b, int i) {
+    return a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3];
+}
+
+static double length(const double *v) { return sqrt(v[0] * v[0] + v[1] * v[1] + v[2] * v[2]); }
+
+/* The field turns, as it does along an orbit: coils give no torque about it. */
+static void find_field(double t) {
+    double *inertial = body.field + 3, half[3];
+    inertial[0] = FIELD * cos(FIELD_RATE * t);
+    inertial[2] = FIELD * sin(FIELD_RATE * t);
+    for (int i = 0; i < 3; i++) half[i] = cross(body.q, inertial, i);
+    for (int i = 0; i < 3; i++) body.field[i] = inertial[i] + 2 * (cross(body.q, half, i) - body.q[3] * half[i]);
+}
+
+/* Euler's equations over one frame, in small steps. */
+static void move_body(double t, double period) {
+    double dt = period / STEPS_PER_FRAME;
+    memcpy(body.gyro, BIAS, sizeof BIAS);
+    for (int step = 0; step < STEPS_PER_FRAME; step++) {
+        double whole[3], torque[3], q[4] = {0, 0, 0, body.q[3]};
+        for (int i = 0; i < 3; i++) whole[i] = MOMENTS[i] * body.rate[i] + body.momentum[i];
+        for (int i = 0; i < 3; i++)
+            torque[i] = TESLA * cross(body.dipole, body.field, i) - cross(body.rate, whole, i) - body.torque[i];
+        for (int i = 0; i < 3; i++) {
+            body.rate[i] += torque[i] / MOMENTS[i] * dt;
+            body.momentum[i] += body.torque[i] * dt;
+            body.gyro[i] += body.rate[i] / STEPS_PER_FRAME;
+        }
+        for (int i = 0; i < 3; i++) {
+            q[i] = body.q[i] + (body.q[3] * body.rate[i] + cross(body.q, body.rate, i)) * dt / 2;
+            q[3] -= body.q[i] * body.rate[i] * dt / 2;
+        }
+        for (int i = 0; i < 4; i++) body.q[i] = q[i] / hypot(length(q), q[3]);
+        find_field(t + (step + 1) * dt);
+    }
+}
+
+static void take_command(int apid, double command[3]) {
+    for (int i = 0; i < 3; i++) command[i] = get_double(find_in_reply(apid) + COMMAND_AT + 8 * i);
+}
+
+/* Returns whether the body ends at its target, which is the inertial axes. */
+static int fly_closed_loop(int64_t period_ns) {
+    double period = 1e-9 * (double)period_ns, error = 0;
+    true_attitude(0, body.q);
+    find_field(0);
+    for (int i = 0; i < 3; i++) body.gyro[i] = BIAS[i] + (body.rate[i] = TUMBLE * AXIS[i]);
+    printf("%6s%14s%14s%18s\n", "t, s", "rate, rad/s", "error, rad", "momentum, N m s");
+    for (int64_t frame = 0; frame <= LAST_LOOP_FRAME; frame++) {
+        int64_t time_ns = frame * period_ns;
+        add_reading(GYRO, GYRO_SENSOR, time_ns, body.gyro, 3);
+        add_reading(WHEELS, WHEELS_DEVICE, time_ns, body.momentum, 3);
+        add_reading(COILS, COILS_DEVICE, time_ns, body.dipole, 3);
+        if (frame % FRAMES_PER_FIX == 0) {
+            add_reading(ATTITUDE, TRACKER_SENSOR, time_ns, body.q, 4);
+            add_reading(VECTOR_PAIR, MAG_SENSOR, time_ns, body.field, 6);
+        }
+        run_frame(frame, time_ns, 0);
+        take_command(WHEELS_COMMAND, body.torque);
+        take_command(COILS_COMMAND, body.dipole);
+        error = 2 * atan2(length(body.q), fabs(body.q[3]));
+        if (frame % (LAST_LOOP_FRAME / 8) == 0)
+            printf("%6.0f%14.6f%14.6f%18.6f\n", (double)frame * period, length(body.rate), error, length(body.momentum));
+        move_body((double)frame * period, period);
+    }
+    return error < POINTING_TOLERANCE;
+}
+
 int main(int argc, char **argv) {
     char url[64] = "";
-    if (argc < 2 && scanf("listening on %63s", url) != 1) fail("give an address, or pipe `flightsw serve` in");
-    connect_to(argc < 2 ? url : argv[1]);
+    int closed = argc > 1 && strcmp(argv[1], "--loop") == 0, has_url = argc > 1 + closed;
+    if (!has_url && scanf("listening on %63s", url) != 1) fail("give an address, or pipe `flightsw serve` in");
+    connect_to(has_url ? argv[1 + closed] : url);
     int64_t period_ns = open_session();
-    for (int64_t frame = 0; frame <= LAST_FRAME; frame++) run_frame(frame, frame * period_ns);
-    int agree = check_estimate(LAST_FRAME * period_ns);
+    int agree = closed ? fly_closed_loop(period_ns) : fly_open_loop(period_ns);
 
     /* Sent once: the results are complete whether or not the farewell comes. */
     begin_packet(BYE, 0);
-    put(LAST_FRAME, 8);
+    put(closed ? LAST_LOOP_FRAME : LAST_FRAME, 8);
     end_packet();
     send(peer, request.bytes, request.size, MSG_NOSIGNAL);
     int apid = receive();
     while (apid == DONE) apid = receive();
     if (apid == FAREWELL) printf("the flight computer ran %d frames\n", (int)get(reply.bytes + FRAME_AT, 8));
     close(peer);
-    if (!agree) fail("the estimate is not the truth");
+    if (!agree) fail(closed ? "the body is not at its target" : "the estimate is not the truth");
     return 0;
 }

@@ -12,7 +12,8 @@ from flightsw.classes.hosted import Plan, Report
 from flightsw.classes.hosting import CALL, NOTHING
 from flightsw.core.bus import publish_numbers, reading_layout, sensor_room
 from flightsw.core.task import Vehicle
-from flightsw.devices import Actuator, Sensor
+from flightsw.devices import Actuator, Coils, Sensor, Wheels
+from flightsw.devices.actuators import AxialActuator
 from flightsw.devices.single_axis import COMMAND
 from flightsw.jit.tracer.refusal import Refusal
 from flightsw.kernels.linalg import all_finite, fill, store, store_matrix
@@ -26,6 +27,7 @@ _OFFERED: dict[str, Source] = {
     "valid": lambda io: bool(io.valid[0]),
     **surroundings.SOURCES,
 }
+_TARGET = {name: array_of(name) for name in ("target_q", "target_rate")}
 _RETURNS = 'control returns a dict of commands, as in {"NAME": command}'
 
 
@@ -56,13 +58,32 @@ def _drive_axis(bus: Record, state: Record, settings: Record, commands: Any) -> 
     p.actuate(bus, state, settings.host, commands[settings.host.actuator % p.shape(commands)[0], 0])
 
 
+@p.kernel
+def _drive_axes(bus: Record, state: Record, settings: Record, commands: Any) -> None:
+    """A set that the vehicle lacks has one zero axis, and whatever is stored for it goes nowhere."""
+    store(bus.wheels.command, commands[settings.host.wheels % p.shape(commands)[0]])
+    store(bus.coils.command, commands[settings.host.coils % p.shape(commands)[0]])
+
+
+@p.kernel
+def _no_target(bus: Record, io: Record) -> None:
+    pass
+
+
+@p.kernel
+def _target(bus: Record, io: Record) -> None:
+    store(io.target_q, bus.target.q)
+    store(io.target_rate, bus.target.rate)
+
+
 @functools.cache
-def _host_for(locate: Any, drive: Any) -> Any:
+def _host_for(locate: Any, aim: Any, drive: Any) -> Any:
     @p.entry
     def host(bus: Record, state: Record, settings: Record) -> int:
         io, called = state.io, state.called
         if called == NOTHING:
             _present(bus, state)
+            aim(bus, io)
             locate(bus, state, settings, bus.time_ns)
             booted, state.booted = state.booted, 1
             return CALL + (_BOOT if not booted else _START if bus.starting else _CONTROL)
@@ -107,11 +128,13 @@ def plan(kind: type, vehicle: Vehicle) -> Plan:
     if not actuators:
         raise refusal(kind, "control", "a controller needs an actuator, and the scenario has none")
     readings = {name.replace("-", "_"): _latest(at, device) for at, (name, device) in devices if device.packet}
-    for name in readings.keys() & _OFFERED.keys() & contract.parameters_of(kind, "control").keys():
+    three_axis = bool(vehicle.sensors_of(AxialActuator))
+    offered = _OFFERED | (_TARGET if three_axis else {})
+    for name in readings.keys() & offered.keys() & contract.parameters_of(kind, "control").keys():
         raise refusal(kind, "control", f"{name} names both a device and something else", "Rename the device.")
     asked: set[str] = set()
-    start = contract.caller(kind, "start", readings | _OFFERED, asked)
-    call = contract.caller(kind, "control", readings | _OFFERED, asked)
+    start = contract.caller(kind, "start", readings | offered, asked)
+    call = contract.caller(kind, "control", readings | offered, asked)
 
     def control(instance: Any, io: Any) -> None:
         commands = call(instance, io)
@@ -130,14 +153,23 @@ def plan(kind: type, vehicle: Vehicle) -> Plan:
     around = surroundings.surroundings(asked, vehicle)
     io = {"failed": ("i8", 1), "valid": ("i8", 1), "t": (REAL, 1), "dt": (REAL, 1), "q": (REAL, 4)}
     io |= {"rate": (REAL, 3), "bias": (REAL, 3), **surroundings.FIELDS}
+    if three_axis:
+        io |= {"target_q": (REAL, 4), "target_rate": (REAL, 3)}
+        host = _host_for(around.locate, _target, _drive_axes)
+        driven = {
+            name: next((at for at, (_, device) in devices if isinstance(device, own)), 0)
+            for name, own in (("wheels", Wheels), ("coils", Coils))
+        }
+    else:
+        host, driven = _host_for(around.locate, _no_target, _drive_axis), {"actuator": vehicle.only(Actuator)[0]}
     widths = {"latest": reading_layout(vehicle.widest_reading)["value"].shape[0]}
     widths["commands"] = max(count for _, count in actuators.values())
     return Plan(
-        _host_for(around.locate, _drive_axis),
+        host,
         [contract.booting(kind, start), start, contract.located(kind, "control", control)],
         io | {name: (REAL, room, width) for name, width in widths.items()},
         {"time_ns": "i8", "booted": "u1", "actuation": COMMAND.layout},
-        {"actuator": vehicle.only(Actuator)[0], **around.settings},
+        {**driven, **around.settings},
         lambda shapes: _report(kind, shapes),
         {"needs": ("uplink", *around.needs)},
     )

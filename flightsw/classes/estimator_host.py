@@ -9,7 +9,7 @@ from flightsw.classes.hosting import CALL, NOTHING
 from flightsw.core.bus import MAX_TASKS, note_innovation, publish_numbers, report_reading
 from flightsw.kernels.linalg import all_finite, fill, store
 from flightsw.kernels.quaternion import attitude_matrix, compose, quaternion
-from flightsw.kernels.vector import add, scale
+from flightsw.kernels.vector import add, cross, scale, subtract
 from flightsw.models.kinematics import attitude_at
 from flightsw.records import REAL, Record, record
 
@@ -61,7 +61,7 @@ def _present_stretch(bus: Record, state: Record, settings: Record, time_ns: int)
     io = state.io
     io.t[0], io.dt[0] = p.seconds(time_ns), p.seconds(time_ns - bus.solution.time_ns)
     store(io.rate, bus.gyro.rate)
-    store(io.torque, bus.actuation.torque)
+    store(io.torque, subtract(bus.actuation.torque, cross(bus.solution.rate, bus.actuation.momentum)))
     bus.solution.time_ns = time_ns
     if settings.host.uses_gyro:
         noise = p.held_rate_noise(bus.gyro, time_ns, 0.0)

@@ -47,12 +47,13 @@ class Options:
     integral_within: float = 5 * _DEGREE
     unload_gain: float = 2e-3
     coil_angle_gain: float = 6e-4
-    coil_rate_gain: float = 7e-3
+    coil_max_rate: float = 9e-4
+    coil_rate_gain: float = 5.5e-3
 
     def __post_init__(self) -> None:
         for name in vars(self):
             within(self, name, 0, 1e6)
-        positive(self, "calm_rate", "max_age", "max_rate")
+        positive(self, "calm_rate", "max_age", "max_rate", "coil_max_rate")
         within(self, "acquire_sigma", 1e-9, self.lost_sigma)
 
 
@@ -77,10 +78,8 @@ def _boot(options: Options, vehicle: p.Vehicle) -> dict[str, Any]:
     if options.rate_gain * vehicle.flight.period > 1:
         raise LoadError(f"rate_gain must be at most 1 / flight.period, {1 / vehicle.flight.period:g}")
     settings = vars(options) | actuator_settings(vehicle.sensors.values())
-    return {
-        "settings": settings
-        | {"inertia": vehicle.spacecraft.matrix, "coil_shares": np.linalg.pinv(settings["coil_axes"].T)}
-    }
+    settings |= {"inertia": vehicle.spacecraft.matrix, "mean_moment": float(np.trace(vehicle.spacecraft.matrix)) / 3}
+    return {"settings": settings | {"coil_shares": np.linalg.pinv(settings["coil_axes"].T)}}
 
 
 @p.kernel
@@ -111,9 +110,18 @@ def _set_coils(bus: Record, settings: Record, dipole: Vector) -> Vector:
 
 @p.kernel
 def _set_wheels(bus: Record, settings: Record, torque: Vector) -> None:
-    """So that the body feels `torque`. No wheel is driven further into saturation."""
-    wheels = bus.wheels
-    share(settings.wheel_axes, wheels.working, scale(torque, -1.0), wheels.command)
+    """So that the body feels `torque`. No wheel is driven further into saturation.
+
+    Momenta that cancel each other are out of the coils' reach, so the motors bleed them, which the body does not feel.
+    """
+    wheels, wanted = bus.wheels, scale(torque, -1.0)
+    for i in range(p.shape(wheels.command)[0]):
+        if wheels.working[i]:
+            wanted = add(wanted, scale(settings.wheel_axes[i], settings.unload_gain * wheels.momentum[i]))
+    share(settings.wheel_axes, wheels.working, wanted, wheels.command)
+    for i in range(p.shape(wheels.command)[0]):
+        if wheels.working[i]:
+            wheels.command[i] += wheels.probe[i] - settings.unload_gain * wheels.momentum[i]
     scale_into(wheels.command, settings.max_torque)
     for i in range(p.shape(wheels.command)[0]):
         momentum = wheels.momentum[i]
@@ -135,9 +143,7 @@ def step(bus: Record, state: Record, settings: Record) -> int:
             fullest = max(fullest, abs(wheels.momentum[i]) / settings.max_momentum)
     # With no rate, the field's turning shows most of it.
     speed = norm(state.rate) if has_rate else norm(coils.field_rate) / max(norm(coils.field), 1e-30)
-    choose_mode(
-        bus, state, settings, speed, fullest if settings.has_coils or state.mode != Mode.DETUMBLE.value else 0.0
-    )
+    choose_mode(bus, state, settings, speed, fullest)
 
     by_wheels = share(settings.wheel_axes, wheels.working, _ZERO, wheels.command)
     if by_wheels or state.mode != Mode.POINT.value or not all_finite(state.observer.momentum):
@@ -160,8 +166,8 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         else:
             _set_coils(bus, settings, coil_dipole(bus, state.observer, settings, q, vector(state.rate), error, dt))
     else:
-        # Wheels hold the body still in safe mode, while the coils unload them; and detumble it if there are no coils.
-        holding = by_wheels and has_rate and (state.mode == Mode.SAFE.value or not settings.has_coils)
+        # Wheels hold a calm body still, while the coils unload them; and detumble it if there are no coils.
+        holding = by_wheels and has_rate and (state.mode != Mode.DETUMBLE.value or not settings.has_coils)
         dipole = b_dot(coils.field, coils.field_rate, settings.detumble_gain)
         coil_torque = _set_coils(bus, settings, add(dipole, unloading) if holding else dipole)
         if holding:

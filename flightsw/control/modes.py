@@ -22,9 +22,9 @@ SET_MODE: Final = p.Packet(
     (p.TOKEN, p.Field("mode", "u1", codes=Mode)),
 )
 _SET_MODE = SET_MODE.apid
-# Shares of a wheel's greatest momentum: past the first it is saturated, and below the second it has been unloaded.
+# Shares of a wheel's greatest momentum: past the first it is saturated, and below the last it has been unloaded.
 SATURATED: Final = 0.95
-_UNLOADED = 0.5
+_NEARLY_SATURATED, _UNLOADED = 0.9, 0.5
 
 
 @p.entry
@@ -62,7 +62,9 @@ def choose_mode(bus: Record, state: Record, settings: Record, speed: float, full
                 _enter(bus, state, wanted, p.Reason.COMMANDED)
                 state.held = wanted == Mode.SAFE.value
             p.acknowledge(bus, index, refusal)
-    if not (speed < settings.calm_rate and fullest < _UNLOADED):
+    # Of the modes that wait for calm, only safe mode unloads the wheels, and only with coils.
+    loaded = state.mode == Mode.SAFE.value and fullest > (_UNLOADED if settings.has_coils else _NEARLY_SATURATED)
+    if loaded or not speed < settings.calm_rate:
         state.calm_ns = bus.time_ns
     calm = p.seconds(bus.time_ns - state.calm_ns) >= settings.calm_time
     if state.mode == Mode.ACQUIRE.value:

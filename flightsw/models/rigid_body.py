@@ -13,8 +13,8 @@ from flightsw.kernels.vector import Values, Vector, add, cross, dot, norm, scale
 from flightsw.records import REAL, Array, Record, filled, record
 
 ACTUATION: Final = {"actuation": filled(torque=np.zeros(3), momentum=np.zeros(3))}
-"""For `provides`. A controller leaves in `bus.actuation`, in body axes, the `torque` that its wheels and coils
-will put on the body over the next frame, and the wheels' `momentum` now."""
+"""For `provides`. The actuator monitor leaves in `bus.actuation`, in body axes, the `torque` that wheels and coils
+have put on the body over this frame, and the wheels' mean `momentum` in it."""
 
 BODY: Final = record(
     axes=(REAL, 3, 3),

@@ -21,17 +21,19 @@ _LISTED_MODES = 1000
 
 class ControlScore:
     def __init__(self, scenario: Scenario) -> None:
-        self._start_ns, self._active = round(scenario.score.start * NANOSECONDS), bool(scenario.actuators)
+        self._start_ns, self._actuators = round(scenario.score.start * NANOSECONDS), scenario.actuators
         self._wheels = scenario.load.vehicle.sensors_of(Wheels)
         self._pointing, self._momentum = Moments(), Moments()
         self._modes: list[dict[str, Any]] = []
         self._failed: list[dict[str, Any]] = []
         self._fast_ns: int | None = None
         self._detumbled: float | None = None
+        self._reported = False
 
     def add(self, batch: FlownFrames) -> None:
-        if not self._active:
+        if not self._actuators:
             return
+        self._reported |= any(batch.channels.get(name) for name in self._actuators)
         if "pointing_error" in batch.world:
             self._pointing.add(batch.world["pointing_error"][batch.world["time_ns"] >= self._start_ns])
             if self._detumbled is None and len(time_ns := batch.world["time_ns"]):
@@ -52,7 +54,8 @@ class ControlScore:
                 self._failed.append({"t": t, "index": int(value)})
 
     def summary(self) -> dict[str, Any]:
-        if not (self._modes or self._momentum.count or self._fast_ns is not None):
+        """Nothing for a log in which no actuator reports: no command moved anything."""
+        if not self._reported:
             return {}
         control: dict[str, Any] = {"modes": self._modes, "failed_wheels": self._failed}
         if self._fast_ns is not None:

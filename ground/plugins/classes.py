@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -88,11 +89,11 @@ def declare_class(kind: type) -> ClassDeclaration:
     return ClassDeclaration(start, task, options, None, boot, kind)
 
 
-def pickle_classes(classes: Sequence[type]) -> str:
+def pickle_classes(classes: Sequence[Any]) -> str:
     """With their code, because a notebook cannot be imported. What they import is found as this process found it."""
     if not classes:
         return ""
-    modules = {sys.modules.get(base.__module__) for kind in classes for base in kind.__mro__}
+    modules = {sys.modules.get(base.__module__) for kind in classes for base in getattr(kind, "__mro__", [kind])}
     own = [module for module in modules if module and _is_users(getattr(module, "__file__", None) or _NOT_THE_USERS[0])]
     try:
         for module in own:
@@ -107,7 +108,7 @@ def pickle_classes(classes: Sequence[type]) -> str:
     return base64.b64encode(pickle.dumps(([str(Path(folder).resolve()) for folder in sys.path], content))).decode()
 
 
-def unpickle_classes(pickled: str) -> list[type]:
+def unpickle_classes(pickled: str) -> list[Any]:
     folders, content = pickle.loads(base64.b64decode(pickled))
     sys.path += [folder for folder in folders if folder not in sys.path]
     try:

@@ -1,10 +1,11 @@
-"""The tasks that users' files declare."""
+"""The tasks that users' files declare, and their functions for the truth."""
 
 import dataclasses
 import dis
+import inspect
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from flightsw.core.declaration import Declaration, Parts
 from flightsw.core.task import Vehicle
 from ground.data.errors import InputError
 from ground.files import read_text
+from ground.plugins import SIMULATOR_PREFIX
 from ground.plugins.classes import ClassDeclaration, classes_in, complainer, declare_class
 from ground.plugins.importing import run_file
 from ground.plugins.places import Place, place_of, raised_at
@@ -23,7 +25,11 @@ _BARE_DECORATOR = re.compile(r"@([\w.]+\.)?(task|estimator|controller)")
 _DECORATORS = "@estimator(), @controller() or @task(), from flightsw.plugin"
 
 
-def _declared(path: Path) -> list[Declaration]:
+def is_simulator(value: Any) -> bool:
+    return inspect.isfunction(value) and value.__name__.startswith(SIMULATOR_PREFIX)
+
+
+def _declared(path: Path) -> list[Any]:
     read_text(path)
     try:
         module = run_file(path)
@@ -32,11 +38,12 @@ def _declared(path: Path) -> list[Declaration]:
         problem = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
         bare = isinstance(error, TypeError) and _BARE_DECORATOR.fullmatch(place.text)
         raise place.refusal(problem, f"Write {place.text}(), with brackets." if bare else "") from error
-    found = [value for value in vars(module).values() if isinstance(value, Declaration)]
+    found = [value for value in vars(module).values() if isinstance(value, Declaration) or is_simulator(value)]
     found += map(declare_class, classes_in(module))
     if not found:
         classes = "write a class with `start` and either `predict` or `control`"
-        raise InputError(f"{path} declares no task: {classes}, or put a function under {_DECORATORS}")
+        truth = f"For the truth, write {SIMULATOR_PREFIX}torque, or {SIMULATOR_PREFIX}NAME for a custom sensor"
+        raise InputError(f"{path} declares no task: {classes}, or put a function under {_DECORATORS}. {truth}")
     return list(dict.fromkeys(found))
 
 
@@ -62,10 +69,25 @@ def _uncompiled(task: Declaration) -> Declaration:
     return dataclasses.replace(task, boot=boot)
 
 
-def tasks_in(paths: Sequence[Path], classes: Sequence[type]) -> list[Declaration]:
+def contents_of(paths: Sequence[Path], objects: Sequence[Any]) -> tuple[list[Declaration], dict[str, Any]]:
+    """The tasks; and the functions `simulate_NAME`, by NAME."""
+    found = [part for path in {path.resolve(): path for path in paths}.values() for part in _declared(path)]
+    found += [part if is_simulator(part) else declare_class(part) for part in objects]
+    return _tasks([part for part in found if not is_simulator(part)]), _simulators(list(filter(is_simulator, found)))
+
+
+def _simulators(functions: Sequence[Callable[..., Any]]) -> dict[str, Callable[..., Any]]:
+    named = {function.__name__.removeprefix(SIMULATOR_PREFIX): function for function in functions}
+    for function in functions:
+        place, other = place_of(function), place_of(named[function.__name__.removeprefix(SIMULATOR_PREFIX)])
+        if place != other:
+            raise place.refusal(f"{function.__name__} is also defined at {other}", "Make one function of them.")
+    return named
+
+
+def _tasks(declared: Sequence[Declaration]) -> list[Declaration]:
     tasks: dict[str, Declaration] = {}
-    in_files = (task for path in {path.resolve(): path for path in paths}.values() for task in _declared(path))
-    for task in (*in_files, *map(declare_class, classes)):
+    for task in declared:
         place = place_of(task.function)
         if task.name in registry.BUILT_IN:
             raise place.refusal(f"{task.name} is the name of a built-in task", "Rename the function.")

@@ -1,7 +1,8 @@
 """A rigid spacecraft in Earth orbit, which turns as Euler's equations and the torques on it say."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +19,14 @@ from ground.scenario.worlds.rigid import Options
 from ground.truth.actuators import Actuators
 from ground.truth.in_orbit import WorldInOrbit
 from ground.truth.rigid_body import GREATEST_TURN, MOTION, PAST, step_for
+from ground.truth.simulators import TORQUE, Simulator
 from ground.truth.targets import Targets
 from ground.truth.twins import TWINS
+from ground.truth.twins.custom import CustomTwin
 from ground.truth.twins.vector import unit
 
 _START_STREAM = 0x7B1E
 _TESLA = 1e-9
-_USUAL_DEGREE = 10
 
 
 def _stacked(tables: Sequence[Array]) -> Array:
@@ -36,6 +38,8 @@ def _stacked(tables: Sequence[Array]) -> Array:
 
 
 class World(WorldInOrbit):
+    takes_torque = True
+
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         options: Options = self._options
@@ -62,8 +66,27 @@ class World(WorldInOrbit):
         self._devices = np.zeros(len(self.sensors), next(iter(self.sensors.values())).device().dtype)
         self._devices[:] = [twin.device()[0] for twin in self.sensors.values()]
         self._rows = _stacked([twin.rows for twin in self.sensors.values()])
-        degrees = [slot.options.degree for slot in scenario.load.slots.values() if slot.type == "field"]
-        self._degree = options.field_degree or max(degrees, default=_USUAL_DEGREE)
+        self._custom = {at: twin for at, twin in enumerate(self.sensors.values()) if isinstance(twin, CustomTwin)}
+        pushed = TORQUE in scenario.plugins.simulators and TORQUE not in self.sensors
+        self._torque = Simulator(scenario, TORQUE, 3, self._degree) if pushed else None
+
+    def _with_simulators(self, step: Callable[..., bool], frames: Array, due: Array, motion: Array) -> Any:
+        """The step, with the user's torque as it is at the start of the frame, and their sensors at its end."""
+        state, past = self._state["motion"], self._state["past"]
+
+        def stepped(memory: tuple[Array, ...], row: int, commands: Array, values: Array, stamps: Array) -> bool:
+            if self._torque and frames[row] > 0:
+                before = (frames[row] - 1) % len(past)
+                torque = self._torque(row, past["q"][before], past["rate"][before])
+                state["torque"] = 0.0 if torque is None else torque
+            if not (np.isfinite(state["torque"]).all() and step(memory, row, commands, values, stamps)):
+                return False
+            for at, twin in self._custom.items():
+                if due[at, row] and (reading := twin.simulator(row, motion[:4, row], motion[4:7, row])) is not None:
+                    values[at, : len(reading)], stamps[at] = reading, frames[row] * self._period_ns
+            return True
+
+        return stepped if self._torque or self._custom else step
 
     def _failure(self, frame: int) -> str:
         motion = self._state["motion"][0]
@@ -85,7 +108,8 @@ class World(WorldInOrbit):
     def segments(self) -> Iterator[Segment]:
         step = step_for(tuple((kind.code, twin.sense) for kind, twin in TWINS.items()))
         for frames in frame_batches(0, self.frame_count - 1, self._scenario.link.batch):
-            t = np.append(max(frames[0] - 1, 0), frames) * self._period_ns / NANOSECONDS
+            edges_ns = np.append(max(frames[0] - 1, 0), frames) * self._period_ns
+            t = edges_ns / NANOSECONDS
             states, motion = self._path(t), np.full((8, len(frames)), np.nan)
             surroundings = np.hstack([states[:, :3], _TESLA * self._environment.field(t, self._degree)])
             truth = {"time_ns": frames * self._period_ns}
@@ -110,6 +134,8 @@ class World(WorldInOrbit):
             )
             actuators, targets = self._actuators, self._targets.axes(truth["time_ns"], states[1:])
             memory += (actuators.drives, actuators.states, actuators.stray, actuators.luck(frames), targets)
-            yield Segment(
-                frames, {}, truth, Plant(step, memory, self._state | {"drives": actuators.states}, self._failure)
-            )
+            if self._torque:
+                self._torque.look(edges_ns, states)
+            stepped = self._with_simulators(step, frames, np.array(due), motion)
+            state = self._state | {"drives": actuators.states}
+            yield Segment(frames, {}, truth, Plant(stepped, memory, state, self._failure))

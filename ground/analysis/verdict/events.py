@@ -26,6 +26,7 @@ _RESTARTS: Final = {
     Reason.GAP: "there was a gap in the readings",
     Reason.DRIFTED: "it had drifted from its sensors",
 }
+_UNSAFE: Final = {Reason.SATURATED: "a wheel was saturated", Reason.NO_ATTITUDE: "the attitude was lost"}
 _FAULTS: Final[dict[int, str]] = {
     Reason.STUCK: "was stuck",
     Reason.OUT_OF_RANGE: "read the wrong length",
@@ -53,6 +54,10 @@ class EventWatch:
                 self._mark("damaged", time, math.inf, "both copies of the flight parameters were damaged")
             elif code == Event.GYRO_FAILED and (name := self._sensors.get(value)):
                 self._open.setdefault(("fallback", name), (time, f"{name} was {why}, and the estimator did without it"))
+            elif code == Event.WHEEL_FAILED:
+                self._mark("wheel", time, time, f"wheel {value:.0f} gave no torque, and was taken out of use")
+            elif code == Event.CONTROL_MODE and reason in _UNSAFE:
+                self._mark("safe", time, time, f"control went to safe mode: {_UNSAFE[reason]}")
             elif code == Event.MODE_CHANGED and reason == Reason.RECOVERED:
                 self._close(time, [key for key in self._open if key[0] == "fallback"])
         for row in packets.get("sensor_status", ()):

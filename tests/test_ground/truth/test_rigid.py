@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from helpers import DEGREE, attitudes
+from open_loop import flown_under
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 from tumbles import free_motion
 
 from ground import InputError, load_scenario
-from ground.data.readings import NO_READING
-from ground.data.tables import join, stack
+from ground.data.tables import stack
 from ground.environment.surroundings import environment_of
 from hil.flying.runner import make_world
 
@@ -21,16 +21,7 @@ PERFECT = {
 def fly(settings, name="cubesat"):
     """With no flight computer: the scenario, its truth, and each sensor's readings, NaN in a frame with none."""
     scenario = load_scenario(name, settings)
-    tables, readings = [], []
-    for segment in make_world(scenario).segments():
-        for row in range(len(segment.frames)):
-            values, stamps = np.zeros((8, 8)), np.full(8, NO_READING)
-            assert segment.plant.step(segment.plant.memory, row, np.zeros((8, 8)), values, stamps)
-            readings.append(np.where(stamps[:, None] == NO_READING, np.nan, values))
-        tables.append(segment.truth)
-    readings = np.array(readings)
-    sensors = enumerate(scenario.sensors.items())
-    return scenario, join(tables), {key: readings[:, i, : sensor.value_count] for i, (key, sensor) in sensors}
+    return scenario, *flown_under(scenario)
 
 
 def vectors(truth, name):
@@ -62,6 +53,32 @@ def test_with_no_torque_it_keeps_its_momentum_and_energy_for_an_orbit():
     assert np.ptp(momenta, axis=0).max() < 1e-9 * np.linalg.norm(momenta[0])
     energy = np.sum(rates * (rates @ scenario.spacecraft.matrix), axis=1)
     assert np.ptp(energy) < 1e-6 * energy[0]
+
+
+def test_working_wheels_trade_momentum_with_the_body_and_make_none():
+    free = {"duration": 5700, "truth.gravity_gradient": False, "truth.dipole": [0, 0, 0]}
+    scenario = load_scenario("cubesat", free | {"truth.actuators.wheels.lag": 0.3})
+    torques = 1e-4 * np.sin(np.outer(np.arange(22_801) / 4, [0.05, 0.07, 0.11, 0.13]))
+    truth, reported = flown_under(scenario, wheels=torques)
+    stored = reported["wheels"] @ scenario.sensors["wheels"].unit_axes
+    momenta = attitudes(truth).apply(vectors(truth, "rate") @ scenario.spacecraft.matrix + stored)
+    print(np.ptp(momenta, axis=0).max() / np.linalg.norm(momenta[0]))
+    assert np.ptp(momenta, axis=0).max() < 1e-9 * np.linalg.norm(momenta[0]) < 1e-8 * np.abs(stored).max()
+
+
+def test_actuators_have_their_limits_lag_and_friction_and_coils_reach_the_magnetometer():
+    lags = {"truth.actuators.wheels.lag": 0.5, "truth.actuators.coils.lag": 0.25}
+    scenario = load_scenario("cubesat", {"duration": 20, "truth.tumble": 0, **PERFECT, **lags})
+    t = np.arange(81) / 4
+    truth, read = flown_under(
+        scenario, wheels=np.tile([1e-4, -1e-4, 1, 0], (81, 1)), coils=np.tile([9, 0.1, 0], (81, 1))
+    )
+    rising = 1e-4 * (-np.expm1(-1e-3 * t) / 1e-3 - (np.exp(-1e-3 * t) - np.exp(-2 * t)) / (2 - 1e-3))
+    expected = np.column_stack([rising, -rising, np.minimum(10 * rising, 0.01), 0 * t])
+    np.testing.assert_allclose(read["wheels"], expected, rtol=1e-4)
+    np.testing.assert_allclose(read["coils"], np.outer(-np.expm1(-4 * t), [0.2, 0.1, 0]))
+    earths = attitudes(truth).inv().apply(environment_of(scenario).field(t, 10))
+    np.testing.assert_allclose(read["mag"] - earths, 1e5 * read["coils"], atol=1e-3)
 
 
 def test_a_sensor_has_the_errors_that_it_is_given():

@@ -4,15 +4,13 @@ import contextlib
 import json
 import os
 import random
-import select
 import signal
 import socket
-import threading
-import tty
 from pathlib import Path
 
 import numpy as np
 import pytest
+from cable import noisy_cable
 from helpers import PATIENCE, flightsw, flightsw_json, read_csv
 from recorded import recorded
 from serving import has_frames, serving, started, wait_until
@@ -61,31 +59,6 @@ def test_link_faults_change_nothing(clean, tmp_path, scheme):
     link = flightsw_json("run", "spinner", "--link", scheme, "--set", FAULTS, "--out", tmp_path)["link"]
     assert min(link["resent"], link["repeated"], link["damaged"]) > 30
     assert same_files(clean, tmp_path)
-
-
-@contextlib.contextmanager
-def noisy_cable():
-    """Two pseudo-terminals, joined by a relay that now and then adds bytes of its own."""
-    (first, first_end), (second, second_end) = os.openpty(), os.openpty()
-    stop, noise = threading.Event(), random.Random(0)
-
-    def relay():
-        while not stop.is_set():
-            for source in select.select([first, second], [], [], 0.05)[0]:
-                junk = noise.choice([SYNC_MARKER, noise.randbytes(9)]) if noise.random() < 0.05 else b""
-                os.write(first + second - source, junk + os.read(source, 4096))
-
-    for end in (first_end, second_end):
-        tty.setraw(end)
-    thread = threading.Thread(target=relay, daemon=True)
-    thread.start()
-    try:
-        yield f"serial://{os.ttyname(first_end)}", f"serial://{os.ttyname(second_end)}"
-    finally:
-        stop.set()
-        thread.join(PATIENCE)
-        for descriptor in (first, first_end, second, second_end):
-            os.close(descriptor)
 
 
 @pytest.mark.thorough

@@ -48,6 +48,16 @@ def test_the_c_client_flies_a_session(client, scheme):
     assert (found["qz"], found["bias_y"]) == pytest.approx((0.856777, -2e-4), rel=1e-4)
 
 
+@pytest.mark.thorough
+def test_the_c_client_is_detumbled_and_pointed_by_its_wheels_and_coils(client):
+    with serving(EXAMPLES / "ground_client_loop.toml", "tcp", "--once") as server:
+        done = run(client, "--loop", stdin=server.stdout)
+    assert done.returncode == 0, done.stdout + done.stderr
+    _, rate, error, momentum = zip(*(map(float, row.split()) for row in done.stdout.splitlines()[1:10]), strict=True)
+    assert rate[1] < rate[0] / 2 and momentum[1] == 0, "the coils alone slow it"
+    assert error[-1] < 1e-4 and momentum[-1] < max(momentum) / 2
+
+
 def test_the_c_client_notices_a_wrong_estimate(client):
     # It gives the gyro's bias too little room to be found.
     with serving(EXAMPLES / "ground_client.toml", "tcp", "--set", "sensors.gyro.bias_sigma=1e-12") as server:
