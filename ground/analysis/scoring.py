@@ -20,7 +20,10 @@ MAX_LISTED_EVENTS = 1000
 
 def code_name(codes: type[Event | Reason | Outcome], value: int) -> str:
     """The lower-case name of a code; its number if an upset or a later version made it."""
-    return codes(value).name.lower() if value in set(codes) else str(value)
+    try:
+        return codes(value).name.lower()
+    except ValueError:
+        return str(value)
 
 
 class Score:
@@ -45,7 +48,7 @@ class Score:
         )
         if length(batch.estimates):
             self._final = _last_row(batch.estimates)
-        scored = batch.errors["time_ns"] >= self._start_ns
+        scored = slice(np.searchsorted(batch.errors["time_ns"], self._start_ns), None)
         for name, column in batch.errors.items():
             if name != "time_ns":
                 self._errors[name].add(column[scored])
@@ -53,17 +56,17 @@ class Score:
         self._add_events(batch)
 
     def _add_readings(self, batch: FlownFrames) -> None:
-        innovations = batch.packets["innovation"]
+        names = ("sensor", "outcome", "freedom", "time_ns", "ratio")
+        sensors, outcomes, freedom, time_ns, ratios = (batch.packets["innovation"][name].copy() for name in names)
+        tested, early = (outcomes == Outcome.USED) & (freedom > 0), time_ns < self._start_ns
         for position, (name, counts) in enumerate(self._readings.items()):
             counts["sent"] += len(batch.channels.get(name, ()))
-            rows = innovations[innovations["sensor"] == position]
-            for outcome, count in enumerate(np.bincount(rows["outcome"]).tolist()):
-                if count:
-                    counts[code_name(Outcome, outcome)] += count
-            tested = rows[(rows["outcome"] == Outcome.USED) & (rows["freedom"] > 0)]
-            early = tested["time_ns"] < self._start_ns
-            self._early_ratios[name].add(tested["ratio"][early])
-            self._ratios[name].add(tested["ratio"][~early])
+            if (own := sensors == position).any():
+                for outcome, count in enumerate(np.bincount(outcomes.compress(own)).tolist()):
+                    if count:
+                        counts[code_name(Outcome, outcome)] += count
+                self._early_ratios[name].add(ratios.compress(own & tested & early))
+                self._ratios[name].add(ratios.compress(own & tested & ~early))
 
     def _add_events(self, batch: FlownFrames) -> None:
         tasks = dict(enumerate(self._scenario.load.tasks))

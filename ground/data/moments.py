@@ -15,7 +15,8 @@ class Moments:
         self._sum = self._squares = self._worst = self._last = 0.0
 
     def add(self, values: Array) -> None:
-        values = values[np.isfinite(values)].astype(float)
+        finite = np.isfinite(values)
+        values = np.asarray(values if finite.all() else values[finite], float)
         if len(values):
             self.count += len(values)
             self._sum += float(values.sum())

@@ -10,6 +10,8 @@ import numpy as np
 from flightsw.records import Array
 
 _POINTS_TO_A_BIN = 50
+# To thin a few points costs nearly as much as to thin this many, so they wait for each other.
+_MOST_WAITING = 8192
 
 Rule: TypeAlias = Callable[[Array, Array], Array]
 """Given points as columns (x, y, ...) in order of x, and the place at which each bin starts: the points to keep."""
@@ -49,32 +51,49 @@ class Series:
     def __init__(self, bins: int = 400, keep: Rule = extremes) -> None:
         self._bins, self._keep = bins, keep
         self._points = np.zeros((2, 0))
-        self.step = 0.0
+        self._step = 0.0
+        self._waiting: list[Array] = []
+        self._count = 0
+
+    @property
+    def step(self) -> float:
         """The width of a bin; 0 while every point is kept."""
+        self._take_waiting()
+        return self._step
 
     def add(self, x: Array, y: Array, *others: Array) -> None:
-        if self.step and self._keep in (extremes, greatest) and not others:
-            x, y = self._candidates(x, y)
-        new = np.array([x, y, *([np.ones(len(x))] if self._keep is means else others)], float)
-        new = new[:, np.isfinite(x) & np.isfinite(y)]
+        if len(x):
+            self._waiting.append(np.array([x, y, *([np.ones(len(x))] if self._keep is means else others)], float))
+            self._count += len(x)
+        if self._count >= _MOST_WAITING:
+            self._take_waiting()
+
+    def _take_waiting(self) -> None:
+        if not self._waiting:
+            return
+        new, self._waiting, self._count = np.hstack(self._waiting), [], 0
+        if not (finite := np.isfinite(new[0]) & np.isfinite(new[1])).all():
+            new = new.compress(finite, axis=1)
+        if self._keep in (extremes, greatest) and new.shape[1] > 8 * self._bins:
+            new = self._candidates(new)
         self._points = np.hstack([self._points, new]) if self._points.size else new
         if self._points.shape[1] > 8 * self._bins:
             self._thin()
 
-    def _candidates(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def _candidates(self, new: Array) -> Array:
         """All that a rule of peaks could keep. Late in a long series a piece spans few bins, and this is quicker."""
-        if not (len(x) and (x[1:] >= x[:-1]).all() and np.isfinite(x[0] + x[-1] + y.sum())):
-            return x, y
+        x, y = new[:2]
+        if not (self._step and (x[1:] >= x[:-1]).all()):
+            return new
         self._widen(float(x[-1] - self._points[0, 0]))
-        first, last = math.floor(x[0] / self.step), math.floor(x[-1] / self.step)
+        first, last = math.floor(x[0] / self._step), math.floor(x[-1] / self._step)
         if last - first > len(x) / _POINTS_TO_A_BIN:
-            return x, y
-        edges = sorted({0, *x.searchsorted(self.step * np.arange(first + 1, last + 1)).tolist(), len(x)})
+            return new
+        edges = sorted({0, *x.searchsorted(self._step * np.arange(first + 1, last + 1)).tolist(), len(x)})
         kept = {0, len(x) - 1}
         for start, stop in itertools.pairwise(edges):
             kept |= {start + int(y[start:stop].argmin()), start + int(y[start:stop].argmax())}
-        rows = sorted(kept)
-        return x[rows], y[rows]
+        return new[:, sorted(kept)]
 
     def points(self) -> Array:
         """Rows of x, ascending, then y and the others."""
@@ -87,13 +106,13 @@ class Series:
         return x, y
 
     def _sorted(self) -> Array:
-        return self._points[:, np.argsort(self._points[0], kind="stable")]
+        return self._points.take(np.argsort(self._points[0], kind="stable"), axis=1)
 
     def _widen(self, span: float) -> None:
         # Steps are powers of two and never shrink, so each bin is a union of earlier ones.
-        self.step = max(self.step, 2.0 ** math.ceil(math.log2(max(span, 0) / self._bins or 1e-100)))
+        self._step = max(self._step, 2.0 ** math.ceil(math.log2(max(span, 0) / self._bins or 1e-100)))
 
     def _thin(self) -> None:
         points = self._sorted()
         self._widen(float(points[0, -1] - points[0, 0]))
-        self._points = self._keep(points, np.flatnonzero(np.diff(np.floor(points[0] / self.step), prepend=-np.inf)))
+        self._points = self._keep(points, np.flatnonzero(np.diff(np.floor(points[0] / self._step), prepend=-np.inf)))

@@ -50,19 +50,20 @@ class History:
             if length(batch.estimates):
                 self._add_states(batch)
             for position, name in enumerate(self._sensors):
-                self._add_innovations(name, innovations[innovations["sensor"] == position])
+                self._add_innovations(name, innovations.compress(innovations["sensor"] == position))
         for code in np.unique(events["code"]).tolist():
             self._mark(code_name(Event, code).replace("_", " "), events["time_ns"][events["code"] == code])
 
     def _add_states(self, batch: FlownFrames) -> None:
+        times = batch.errors["time_ns"] / NANOSECONDS
         for name, column in batch.errors.items():
             if name not in ("time_ns", "nees", "nees_states"):
                 if name not in self.with_truth:
                     self.with_truth.add(name)
                     self.states[name] = Trace(sigma=self.states[name].sigma)
-                self.states[name].values.add(batch.errors["time_ns"] / NANOSECONDS, column)
+                self.states[name].values.add(times, column)
         if "nees" in batch.errors:
-            self.nees.add(batch.errors["time_ns"] / NANOSECONDS, batch.errors["nees"] / batch.errors["nees_states"])
+            self.nees.add(times, batch.errors["nees"] / batch.errors["nees_states"])
         self.add_estimates(batch.estimates)
 
     def add_estimates(self, estimates: Table) -> None:
@@ -73,18 +74,18 @@ class History:
             elif name != "time_ns" and name not in self.with_truth:
                 self.states[name].values.add(times, column)
         sigmas = stack(estimates, [f"sigma_{axis}" for axis in ATTITUDE_ERRORS])
-        self.states["attitude"].sigma.add(times, np.linalg.norm(sigmas, axis=1))
+        self.states["attitude"].sigma.add(times, np.sqrt(np.einsum("ij,ij->i", sigmas, sigmas)))
 
     def _add_innovations(self, name: str, rows: Array) -> None:
         used = rows["outcome"] == Outcome.USED
         self._mark(f"{name} rejected", rows["time_ns"][~used])
         times = rows["time_ns"] / NANOSECONDS
-        for axis in range(3):
-            values, variance = rows["innovation"][:, axis].astype(float), rows["variance"][:, axis].astype(float)
+        innovations, variances = (rows[name].T.astype(float, order="C") for name in ("innovation", "variance"))
+        for axis, (values, variance) in enumerate(zip(innovations, variances, strict=True)):
             if (tested := (rows["freedom"] > 0) & (variance > 0)).any():
                 trace = self.innovations[name][axis]
-                trace.values.add(times[tested & used], values[tested & used])
-                trace.refused.add(times[tested & ~used], values[tested & ~used])
+                for series, kept in ((trace.values, tested & used), (trace.refused, tested & ~used)):
+                    series.add(times[kept], values[kept])
                 trace.sigma.add(times[tested], np.sqrt(variance[tested]))
 
     def _mark(self, label: str, times_ns: Array) -> None:

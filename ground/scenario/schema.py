@@ -42,12 +42,12 @@ class LinkSettings:
 
     timeout: float = 10.0
     batch: int = 2048
-    window: int = 512
+    window: int = 4096
 
     def __post_init__(self) -> None:
         within(self, "timeout", 0.01, 86_400)
         within(self, "batch", 1, 100_000)
-        within(self, "window", 1, 512)
+        within(self, "window", 1, 4096)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,8 @@
 """The estimators' telemetry as one table, and its errors against the truth."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def telemetry_table(packet: Packet, rows: Array) -> Table:
     table = {"time_ns": rows["time_ns"].astype(np.int64)}
     for field in packet.fields:
         if field.name != "covariance":
-            table |= spread(field.columns, rows[field.name].astype(float))
+            table |= spread(field.columns, rows[field.name].astype(float, order="F"))
     return table
 
 
@@ -91,6 +92,19 @@ def _consistency(errors: Table, states: Sequence[str], packed: Array) -> Table:
     return {"nees": nees, "nees_states": np.full(len(nees), float(len(chosen)))}
 
 
+def _is_increasing(times: Array) -> bool:
+    return bool((times[1:] > times[:-1]).all())
+
+
+def _matched(ours: Array, theirs: Array) -> tuple[Any, Any]:
+    """The rows of each at which their times are the same. Nearly always those are one stretch, which needs no copy."""
+    first = int(np.searchsorted(theirs, ours[0])) if len(ours) else 0
+    stretch = slice(first, first + len(ours))
+    if np.array_equal(theirs[stretch], ours) and _is_increasing(ours):
+        return slice(None), stretch
+    return np.intersect1d(ours, theirs, return_indices=True)[1:]
+
+
 class EstimateReader:
     """Reads a run's telemetry, a piece at a time. The main estimator's columns come first."""
 
@@ -112,12 +126,10 @@ class EstimateReader:
     def read(self, packets: Mapping[str, Array], truth: Table) -> Estimated:
         """`truth` is kept until the estimates catch up with it."""
         self._truth = join([self._truth, truth])
-        parts = [self._read_one(packet, states, packets[packet.name]) for packet, states in self._estimators]
-        rows = join(part.estimates for part in parts)
-        rows = {name: column_or_nan(rows, name) for name in ("time_ns", *self.columns)}
-        estimates = self._increasing(rows, self._latest_ns)
-        matched = self._increasing(join(part.truth for part in parts), self._latest_ns)
-        errors = self._increasing(join(part.errors for part in parts), self._latest_ns)
+        parts = [self._read_one(p, states, packets[p.name]) for p, states in self._estimators if len(packets[p.name])]
+        rows = self._in_order(part.estimates for part in parts)
+        estimates = {name: column_or_nan(rows, name) for name in ("time_ns", *self.columns)}
+        matched, errors = self._in_order(part.truth for part in parts), self._in_order(part.errors for part in parts)
         if length(estimates):
             self._latest_ns = int(estimates["time_ns"][-1])
         # Estimates lag by a ring's worth at most, so older truth is no use even if none ever comes.
@@ -131,17 +143,19 @@ class EstimateReader:
         packed = packed.reshape(len(rows), len(states) * (len(states) + 1) // 2)
         with np.errstate(invalid="ignore"):
             table |= {f"sigma_{name}": np.sqrt(packed[:, i * (i + 3) // 2]) for i, name in enumerate(states)}
-        _, ours, theirs = np.intersect1d(table["time_ns"], self._truth["time_ns"], return_indices=True)
-        if not len(ours):
+        ours, theirs = _matched(table["time_ns"], self._truth["time_ns"])
+        if not length(truth := select(self._truth, theirs)):
             return Estimated(table, empty_table(), empty_table())
-        truth = select(self._truth, theirs)
         errors = state_errors(select(table, ours), truth)
         return Estimated(table, truth, errors | _consistency(errors, states, packed[ours]))
 
-    @staticmethod
-    def _increasing(table: Table, after_ns: int) -> Table:
-        """In time order, with the last of any rows that share a time."""
+    def _in_order(self, parts: Iterable[Table]) -> Table:
+        """The rows after the latest estimate, in time order, with the last of any that share a time."""
+        filled = [part for part in parts if length(part)]
+        table = filled[0] if len(filled) == 1 else join(filled)
+        if _is_increasing(np.append(self._latest_ns, table["time_ns"])):
+            return table
         order = np.argsort(table["time_ns"], kind="stable")
         times = table["time_ns"][order]
         last = np.append(times[1:] > times[:-1], True)[: len(times)]
-        return select(table, order[last & (times > after_ns)])
+        return select(table, order[last & (times > self._latest_ns)])

@@ -113,8 +113,9 @@ def split_packets(stream: bytes, packets: Mapping[int, Packet]) -> dict[str, Arr
         if packet := packets.get(int(apid)):
             chosen = starts[(apids == apid) & (sizes == packet.size)]
             if len(chosen):
-                windows = np.lib.stride_tricks.sliding_window_view(data, packet.size)
-                found[packet.name] = windows[chosen].view(packet.wire)[:, 0]
+                # A packet at every byte, and opaque, so that each is copied in one move.
+                everywhere = np.ndarray(len(data) - packet.size + 1, f"V{packet.size}", data, strides=1)
+                found[packet.name] = everywhere[chosen].view(packet.wire)
     return found
 
 

@@ -67,10 +67,13 @@ def _loop_for(step: Callable[..., bool], exchange: Exchange) -> Callable[..., No
 
 
 class FrameLoop:
-    """`deliver` gets the traffic when much has gathered, and as often as the link asks, so that a kill loses little."""
+    """`deliver` gets the traffic when much has gathered, and as often as the link asks, so that a kill loses little.
 
-    def __init__(self, load: Load, deliver: Callable[[bytes], None]) -> None:
-        self._load, self.framer, self._deliver = load, Framer(load), deliver
+    `meanwhile` is called when many frames have been sent, and there would be nothing to do but wait.
+    """
+
+    def __init__(self, load: Load, deliver: Callable[[bytes], None], meanwhile: Callable[[], None]) -> None:
+        self._load, self.framer, self._deliver, self._meanwhile = load, Framer(load), deliver, meanwhile
         self._progresses = np.zeros(1, _PROGRESS)
         self._progress = self._progresses[0]
         self._progress.stray = -1
@@ -158,7 +161,8 @@ class FrameLoop:
         progress, at = self._progress, int(self._progress.traffic_bytes)
         numbers = self._burst(_NO_PLANT, stop, no_exchange, (), stop)
         frames, progress.traffic_bytes = self._traffic[at : progress.traffic_bytes].copy(), at
-        self._keep(link, link.post_many(numbers, frames))
+        if numbers:
+            self._keep(link, link.post_many(numbers, frames, self._meanwhile))
 
     def _run_one(self, link: Link) -> None:
         progress, number, frame = self._progress, int(self._progress.frame), self._build(self._plant)

@@ -19,6 +19,7 @@ from ground.telemetry.uplinks import is_needed, uplinks_for
 from hil.flying.frame_loop import FrameLoop
 from hil.flying.interrupts import uninterrupted
 from hil.link.interface import Link
+from hil.link.window import WindowLink
 from hil.recording.checkpoint import Checkpoint
 
 # A queue that is still not empty after this many idle frames has lost the task that empties it.
@@ -30,11 +31,13 @@ class Session:
 
     def __init__(self, scenario: Scenario, observers: Sequence[Observer], start: Checkpoint) -> None:
         self._scenario = scenario
-        self.loop = FrameLoop(scenario.load, self._deliver)
+        self.loop = FrameLoop(scenario.load, self._deliver, self._show)
         self._framer = self.loop.framer
         self._reader = EstimateReader(scenario.load)
         self._planners = uplinks_for(scenario)
-        self._observers = [*observers, *(uplink for uplink in self._planners if isinstance(uplink, Observer))]
+        self._observers = observers
+        self._unshown: FlownFrames | None = None
+        self._shows_late = False
         self._latest = empty_table()
         self._next_frame = 0
         self._onboard = 0
@@ -69,14 +72,19 @@ class Session:
 
     def fly(self, link: Link, segments: Iterable[Segment]) -> None:
         """Run every segment; and then, unless a plant has stopped with them, idle frames until queued work is done."""
-        for segment in segments:
-            if segment.frames[0] > self._next_frame:
-                self._drain(link, int(segment.frames[0]))
-            self._fly_segment(link, segment)
-        if self._closed:
-            self.loop.await_replies(link)
-        else:
-            self._drain(link, self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
+        # The observers can look at one batch while the flight computer works on the next.
+        self._shows_late = isinstance(link, WindowLink) and link.window > 1
+        try:
+            for segment in segments:
+                if segment.frames[0] > self._next_frame:
+                    self._drain(link, int(segment.frames[0]))
+                self._fly_segment(link, segment)
+            if self._closed:
+                self.loop.await_replies(link)
+            else:
+                self._drain(link, self._next_frame + _MOST_IDLE_FRAMES + self._framer.waiting)
+        finally:
+            self._show()
 
     def _drain(self, link: Link, before_frame: int) -> None:
         stalled = 0
@@ -120,6 +128,7 @@ class Session:
 
         A segment's readings and truth go with the first traffic after it was sent, and a plant's as they are made.
         """
+        self._show()
         segments, self._unseen = [self.loop.take_flown()] if self._closed else self._unseen, []
         names = dict.fromkeys(name for segment in segments for name in segment.channels)
         channels = {name: Channel.joined([s.channels[name] for s in segments if name in s.channels]) for name in names}
@@ -132,5 +141,16 @@ class Session:
             # One row, because how the traffic is cut into pieces must not change what goes up.
             self._latest = select(estimated.estimates, slice(-1, None))
         batch = FlownFrames(traffic, packets, channels, estimated.estimates, estimated.truth, estimated.errors, world)
-        for observer in self._observers:
-            observer.add(batch)
+        for planner in self._planners:
+            if isinstance(planner, Observer):
+                planner.add(batch)
+        self._unshown = batch
+        if not self._shows_late:
+            self._show()
+
+    def _show(self) -> None:
+        if self._unshown is not None:
+            with uninterrupted():
+                batch, self._unshown = self._unshown, None
+                for observer in self._observers:
+                    observer.add(batch)

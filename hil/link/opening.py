@@ -9,7 +9,7 @@ from flightsw.protocol.definition import CRC_BYTES, SEQUENCE_MASK, UNSEGMENTED
 from flightsw.protocol.packets import HELLO, PROTOCOL_VERSION, WELCOME
 from ground.telemetry.packets import encode, with_crc
 
-WIDEST_WINDOW: Final = 512
+WIDEST_WINDOW: Final = 4096
 
 _PARTS = {"tasks_id": "tasks", "sensors_id": "sensors", "settings_id": "settings"}
 # The request is in the hello's time and the grant in the welcome's sequence count, which release 1 passes over.

@@ -12,10 +12,18 @@ from hil.link.raw_socket import RawSocket
 from hil.link.readiness import wait_ready
 from hil.link.transport import Loop
 
-# Replies queue here while a real-time ground is busy. The system may grant less.
+# Replies queue here while the ground is busy. The system may grant less.
 _RECEIVE_BYTES = 1 << 22
 # On macOS and the BSDs, the send buffer is also the largest datagram: 9,216 bytes unless it is raised.
 _SEND_BYTES = 1 << 18
+
+
+def receive_bytes() -> int:
+    """What the system grants one of our sockets, its own overhead included."""
+    with socket.socket(type=socket.SOCK_DGRAM) as unused:
+        with contextlib.suppress(OSError):
+            unused.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BYTES)
+        return unused.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
 
 class _Endpoint:

@@ -2,7 +2,7 @@
 
 import ipaddress
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from hil.link.ground_end import SocketLink
 from hil.link.messages import scan_message, trains
 from hil.link.opening import Window
 from hil.link.raw_socket import POLL_INTERVAL
+from hil.link.udp import receive_bytes
 
 # A datagram that must be cut up for Ethernet is lost with any one of its pieces.
 _TRAIN_BYTES, _ETHERNET_BYTES = 60_000, 1400
@@ -68,12 +69,20 @@ class WindowLink(SocketLink):
         self._scanner.in_trains = self.window > 1
         # The first frame goes alone: the flight computer could not tell that it had been lost.
         self._width = 1
+        # On this host, the buffers at both ends are known.
+        near = self._address.scheme == "udp" and self._granted.size == _TRAIN_BYTES
+        self._room = receive_bytes() // 2 if near else _BYTES_IN_FLIGHT
 
-    def post_many(self, numbers: range, frames: Array) -> Iterator[bytes]:
-        """Send these frames, which lie back to back, and give all their traffic as it comes."""
+    def post_many(self, numbers: range, frames: Array, meanwhile: Callable[[], None]) -> Iterator[bytes]:
+        """Send these frames, which lie back to back, and give all their traffic as it comes.
+
+        `meanwhile` is called once, when the flight computer has been given work.
+        """
         starts, apids, sizes = index_packets(read_only_bytes(frames[:]))
         bounds = np.append(0, (starts + sizes)[apids == TICK.apid])
-        answered = sent = 0
+        with self._naming_failure():
+            answered, sent = 0, self._fill(frames, bounds, 0, 0)
+        meanwhile()
         heard = tried = time.monotonic()
         wait, went_back, spent = self._patience(), False, 0.0
         while answered < len(numbers):
@@ -87,7 +96,7 @@ class WindowLink(SocketLink):
             if count:
                 answered, spent, self._last_frame = answered + count, spent + now - heard, numbers[answered + count - 1]
                 self._round_trip += (now - tried - self._round_trip) / 8
-                room = min(_BYTES_IN_FLIGHT * count / len(traffic), _SECONDS_IN_FLIGHT * answered / max(spent, 1e-9))
+                room = min(self._room * count / len(traffic), _SECONDS_IN_FLIGHT * answered / max(spent, 1e-9))
                 self._width = max(min(self._width + count, self.window, int(room)), 1)
                 yield traffic
                 heard = tried = now = time.monotonic()

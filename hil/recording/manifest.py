@@ -4,11 +4,11 @@ import contextlib
 import json
 import os
 import sys
-import zlib
 from pathlib import Path
 from typing import Any, Final
 
 import msgspec
+from zlib_ng.zlib_ng import crc32
 
 from ground.data.errors import InputError
 
@@ -38,7 +38,7 @@ class Entry(msgspec.Struct, frozen=True):
     grows: bool = False
 
     def extended(self, content: bytes) -> "Entry":
-        return msgspec.structs.replace(self, size=self.size + len(content), crc=zlib.crc32(content, self.crc))
+        return msgspec.structs.replace(self, size=self.size + len(content), crc=crc32(content, self.crc))
 
     def matches(self, path: Path) -> bool:
         if not self.grows and path.stat().st_size != self.size:

@@ -82,7 +82,7 @@ def rotated(q: Array, v: Array) -> Array:
 
 def _binned(columns: Array, width: int) -> Array:
     count = columns.shape[1] // width
-    return np.asarray(columns[:, : count * width].reshape(len(columns), count, width).sum(axis=2))
+    return np.asarray(np.einsum("ijk->ij", columns[:, : count * width].reshape(len(columns), count, width)))
 
 
 class InnovationWatch:
@@ -149,14 +149,15 @@ class InnovationWatch:
         if level == 0:
             self._take_stock(columns)
         flagged, count = np.zeros(columns.shape[1], bool), columns.shape[1]
-        sums = np.cumsum(np.hstack([np.zeros((len(columns), 1)), columns]), axis=1)
+        sums = np.zeros((len(columns), count + 1))
+        np.cumsum(columns[COUNT:], axis=1, out=sums[COUNT:, 1:])
         width = CHUNK // _CONDENSED * 2 if level else 1
         while width < 2 * count:
             if (new := self._test(sums, min(width, count), _CONDENSED**level)).any():
                 flagged |= new
                 sums[:, 1:] = np.cumsum(columns * ~flagged, axis=1)
             width *= 2 if width > 1 else 4
-        if level == 0 and self._is_coloured(columns[:, ~flagged]):
+        if level == 0 and self._is_coloured(columns.compress(~flagged, axis=1) if flagged.any() else columns):
             flagged[:] = True
         starts, stops = runs(flagged)
         if len(starts):
@@ -175,7 +176,7 @@ class InnovationWatch:
         white = columns[_MEANS : _MEANS + 3]
         columns[LAGGED] = np.append(0, (white[:, 1:] * white[:, :-1]).sum(axis=0))
         gains = self.total_gain + np.cumsum(columns[_GAIN])
-        every = np.unique(np.append(np.arange(0, len(gains), 1 + self._seen // 2048), len(gains) - 1))
+        every = np.append(np.arange(0, len(gains) - 1, 1 + self._seen // 2048), len(gains) - 1)
         self.gains.add(columns[START, every], gains[every])
         self.total_gain = float(gains[-1])
         # Differences between neighbouring means leave out the slow errors that the tests are after.
@@ -199,12 +200,14 @@ class InnovationWatch:
             totals = np.diff(sums[: _CAPPED + 1])
             failed = totals[REFUSED] < 0.5
         else:
-            totals = sums[:, starts + width] - sums[:, starts]
+            totals = sums.take(starts + width, axis=1) - sums.take(starts, axis=1)
             failed = np.ones(len(starts), bool)
         freedom = np.maximum(totals[FREEDOM], 1)
         failed &= excess(totals[_CAPPED] / TOLERATED_RATIO, freedom) > _threshold(tests)
         if width > 1:
             failed |= self._means(totals).max(axis=0) > _threshold(2 * tests * (len(sums) - _MEANS))
+        if not failed.any():
+            return np.zeros(count, bool)
         edges = np.zeros(count + 1)
         edges[starts[failed]] += 1
         edges[starts[failed] + width] -= 1

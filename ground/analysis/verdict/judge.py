@@ -62,7 +62,7 @@ class Judge:
             self._events.add(batch.packets)
             self._truth.add(batch.estimates, batch.errors)
             for position, (name, sensor) in enumerate(self._scenario.sensors.items()):
-                own = rows[rows["sensor"] == position]
+                own = rows.compress(rows["sensor"] == position)
                 if residuals := reported(sensor, own, batch.channels.get(name), batch.estimates):
                     self.innovations[name].add(residuals)
 

@@ -47,11 +47,12 @@ class _Silence:
         self.spans, self.usual, self.first, self.latest = Spans(), math.inf, math.nan, math.nan
 
     def examine(self, times: Array) -> None:
-        times = np.sort(times if math.isnan(self.latest) else np.append(self.latest, times))
+        times = np.sort(times if math.isnan(self.latest) else np.append(self.latest, times), kind="stable")
         steps = np.diff(times)
         if steps.any():
             # Not the median: telemetry often comes in bursts.
-            self.usual = float(np.quantile(steps[steps > 0], 0.9, method="lower"))
+            rising = np.sort(steps[steps > 0])
+            self.usual = float(rising[int(0.9 * (len(rising) - 1))])
         self.first, self.latest = float(np.fmin(self.first, times[0])), float(times[-1])
         self.add(times[:-1], times[1:])
 
@@ -164,7 +165,7 @@ class ReadingWatch:
         for name, channel in channels.items():
             if (sensor := self._sensors.get(name)) is None:
                 continue
-            columns = np.vstack([channel.sent_ns / NANOSECONDS, channel.values.T[: 1 if sensor.discrete else None]])
+            columns = np.array([channel.sent_ns / NANOSECONDS, *channel.values.T[: 1 if sensor.discrete else None]])
             usable = np.isfinite(columns).all(axis=0)
             if sensor.gives_attitude or isinstance(sensor, VectorSensor):
                 usable &= columns[1:].any(axis=0)
@@ -173,7 +174,7 @@ class ReadingWatch:
                 self._watches[name].chunks.add(columns)
             if observes_attitude(sensor):
                 observed.append(columns[0])
-        self._observations.add(np.sort(np.concatenate(observed))[None])
+        self._observations.add(np.sort(np.concatenate(observed), kind="stable")[None])
 
     def finish(self, first: float, last: float) -> tuple[list[Finding], list[Finding]]:
         """The faults, and the suspects: oddities that count only where the estimate goes wrong with them."""

@@ -21,7 +21,8 @@ class Chunks:
 
     def add(self, columns: Array) -> None:
         if columns.shape[1]:
-            self._pieces.append(columns)
+            # NumPy is many times slower along a quantity whose readings do not lie together.
+            self._pieces.append(np.ascontiguousarray(columns))
             self._count += columns.shape[1]
         # Holding one chunk back means that the last is never short.
         if self._count >= 2 * CHUNK:

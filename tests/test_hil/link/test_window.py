@@ -31,7 +31,7 @@ def address(request):
 
 def posted(link, pairs):
     frames = np.frombuffer(bytearray(b"".join(frame for frame, _ in pairs)), np.uint8)
-    return b"".join(link.post_many(range(len(pairs)), frames))
+    return b"".join(link.post_many(range(len(pairs)), frames, lambda: None))
 
 
 class Counted(FaultyConnection):
