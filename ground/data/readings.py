@@ -10,6 +10,7 @@ from flightsw.records import Array
 from ground.data.tables import Table, empty_table
 
 NO_READING: Final = np.iinfo(np.int64).min
+_READINGS_AT_ONCE: Final = 65_536
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,14 @@ class Source(Protocol):
 def frame_of(time_ns: Any, period_ns: int) -> Any:
     """The frame that carries a reading of this time."""
     return -(-time_ns // period_ns)
+
+
+def frames_in_pieces(channels: Sequence[Channel], period_ns: int) -> Iterator[list[Array]]:
+    """The frame of each reading of each channel, a stretch of whole frames at a time, so that memory stays small."""
+    samples = [channel.time_ns[_READINGS_AT_ONCE::_READINGS_AT_ONCE] for channel in channels]
+    cuts_ns = np.unique(frame_of(np.concatenate(samples), period_ns)) * period_ns
+    for pieces in zip(*(np.split(c.time_ns, c.time_ns.searchsorted(cuts_ns, "right")) for c in channels), strict=True):
+        yield [frame_of(piece, period_ns) for piece in pieces]
 
 
 def frame_batches(first: int, last: int, batch: int) -> Iterator[Array]:

@@ -150,7 +150,7 @@ class TableFile:
         return {name: np.concatenate(parts.pop(name)) for name in parsers}, np.concatenate(lines)
 
 
-def read_table(path: Path, wanted: Mapping[str, Parser]) -> FileTable:
+def read_table(path: Path | Stream, wanted: Mapping[str, Parser]) -> FileTable:
     """Read whichever of the `wanted` columns the file has, each with its parser: `numbers`, `texts` or another.
 
     Names match by `column_key`. Raises `InputError`, with the line, for a file that has none of them or a bad row.

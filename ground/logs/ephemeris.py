@@ -14,6 +14,7 @@ from flightsw.records import Array
 from ground.data.errors import InputError
 from ground.data.tables import QUATERNION
 from ground.files import aem, numbers, read_table, read_text
+from ground.files.unpack import find_tables
 from ground.logs.dates import unix_ns
 from ground.logs.leap_seconds import midnights
 from ground.logs.times import TimeParser
@@ -39,9 +40,10 @@ def attitude_ephemeris(folder: Path) -> Iterator[str]:
     except (KeyError, ValueError) as error:
         raise InputError(f"{folder} does not hold the results of a run: {error}") from error
     parsers = {"t": TimeParser(TimeFormat(), NANOSECONDS, epoch), **dict.fromkeys(QUATERNION, numbers)}
-    columns = read_table(folder / "estimates.csv", parsers).columns  # type: ignore[arg-type]
+    path = folder / f"estimates.{scenario.get('output', {}).get('tables', 'csv')}"
+    columns = read_table(find_tables([path], [])[0], parsers).columns  # type: ignore[arg-type]
     if len(columns) < len(parsers) or not len(columns["t"]):
-        raise InputError(f"{folder / 'estimates.csv'} has no three-axis attitudes")
+        raise InputError(f"{path} has no three-axis attitudes")
     q = np.column_stack([columns[axis] for axis in QUATERNION])
     known = np.isfinite(q).all(axis=1)
     time_ns, counted = columns["t"][known, 0], [at for day, at in midnights(epoch) if str(day) in leaps]

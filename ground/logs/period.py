@@ -8,7 +8,7 @@ from flightsw.core.bus import uplink_bytes
 from flightsw.core.task import NANOSECONDS
 from flightsw.protocol.packets import TICK
 from ground.data.errors import InputError
-from ground.data.readings import frame_of
+from ground.data.readings import frames_in_pieces
 from ground.logs.positions import with_track
 from ground.logs.reader import SensorLog
 from ground.scenario import Scenario, vary
@@ -20,15 +20,17 @@ _SPARE = 0.25
 
 def _fullest(log: SensorLog, scenario: Scenario, period: float) -> float:
     """The share of its room that the fullest frame would need."""
-    frames, sizes, quota = [], [], scenario.flight.readings_per_frame
-    for name, channel in log.channels.items():
-        port = scenario.load.vehicle.ports[name]
-        packet = port.reading if channel.references is None else port.paired
-        frames.append(frame_of(channel.time_ns, round(period * NANOSECONDS)))
-        sizes.append(np.full(len(channel), packet.size if packet else 0))
-    _, frame, counts = np.unique(np.concatenate(frames), return_inverse=True, return_counts=True)
-    most_bytes = np.bincount(frame, np.concatenate(sizes)).max()
-    return float(max(counts.max() / quota, most_bytes / (uplink_bytes(quota) - TICK.size)))
+    ports, quota, fullest = scenario.load.vehicle.ports, scenario.flight.readings_per_frame, 0.0
+    packets = [ports[name].reading if c.references is None else ports[name].paired for name, c in log.channels.items()]
+    for pieces in frames_in_pieces(list(log.channels.values()), round(period * NANOSECONDS)):
+        sizes = np.repeat([packet.size if packet else 0 for packet in packets], list(map(len, pieces)))
+        frames = np.concatenate(pieces)
+        if len(frames):
+            order = np.argsort(frames, kind="stable")
+            starts = np.append(0, np.flatnonzero(np.diff(frames[order])) + 1)
+            most, most_bytes = np.diff(starts, append=len(frames)).max(), np.add.reduceat(sizes[order], starts).max()
+            fullest = max(fullest, float(most / quota), float(most_bytes / (uplink_bytes(quota) - TICK.size)))
+    return fullest
 
 
 def period_for(log: SensorLog, scenario: Scenario) -> float | None:

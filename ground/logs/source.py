@@ -8,7 +8,7 @@ import numpy as np
 
 from flightsw.core.task import NANOSECONDS
 from ground.data.errors import InputError, counted
-from ground.data.readings import Segment, frame_batches, frame_of
+from ground.data.readings import Segment, frame_batches, frames_in_pieces
 from ground.logs.reader import SensorLog
 from ground.scenario import Scenario
 from ground.scenario.schema import MAX_FRAMES
@@ -21,9 +21,12 @@ class LogSource:
         self._log, self.channels = log, log.channels
         self._batch = scenario.link.batch
         self._period_ns = period_ns = scenario.flight.period_ns
-        busy = np.unique(np.concatenate([[0], *(frame_of(c.time_ns, period_ns) for c in log.channels.values())]))
-        gaps = np.flatnonzero(np.diff(busy) * period_ns > scenario.flight.max_gap_ns)
-        self._spans = list(zip(busy[np.append(0, gaps + 1)].tolist(), busy[np.append(gaps, -1)].tolist(), strict=True))
+        edges, latest = [0], 0
+        for pieces in frames_in_pieces(list(log.channels.values()), period_ns):
+            busy = np.sort(np.concatenate([[latest], *pieces]), kind="stable")
+            gaps = np.flatnonzero(np.diff(busy) * period_ns > scenario.flight.max_gap_ns)
+            edges, latest = edges + np.column_stack([busy[gaps], busy[gaps + 1]]).ravel().tolist(), int(busy[-1])
+        self._spans = list(zip(edges[::2], [*edges[1::2], latest], strict=True))
         if self._spans[0] == (0, 0) and min(channel.time_ns[0] for channel in log.channels.values()) > 0:
             del self._spans[0]
         self.frame_count = sum(last - first + 1 for first, last in self._spans)

@@ -7,7 +7,7 @@ import numpy as np
 from flightsw.core.task import NANOSECONDS
 from flightsw.devices import Sensor
 from ground.data.readings import Channel
-from ground.data.tables import Table, csv_header, csv_rows, spread
+from ground.data.tables import Table, csv_header, csv_rows, empty_table, spread
 from ground.scenario.faults import Fault
 
 _POSITION = ("position_x", "position_y", "position_z")
@@ -24,20 +24,24 @@ class LogWriter:
     ) -> None:
         self._positions = _POSITION if with_positions and "position" not in sensors else ()
         self._sensors, self._marks = sensors, dict.fromkeys(fault.mark for fault in faults if fault.sensor)
-        self._columns: list[str] = []
+        self.columns: list[str] = []
+        self.integers = [column for name, s in sensors.items() if s.discrete for column in s.columns(name)]
 
     def text(self, channels: Mapping[str, Channel], truth: Table | None = None) -> bytes:
+        """As CSV, with the header before the first piece."""
+        first, rows = not self.columns, self.rows(channels, truth)
+        return csv_header(self.columns) * first + csv_rows(rows, self.columns, self.integers)
+
+    def rows(self, channels: Mapping[str, Channel], truth: Table | None = None) -> Table:
         """`truth` has the positions, of which about one a second is written."""
-        header = b""
-        if not self._columns:
+        if not self.columns:
             for name, sensor in self._sensors.items():
-                self._columns += sensor.columns(name)
+                self.columns += sensor.columns(name)
                 if name in channels and channels[name].references is not None:
-                    self._columns += sensor.reference_columns(name)
-            self._columns += [*self._positions, *self._marks]
-            header = csv_header(self._columns)
+                    self.columns += sensor.reference_columns(name)
+            self.columns += [*self._positions, *self._marks]
         if not any(channels.values()):
-            return header
+            return empty_table()
         # A row is a time and a rank, because one sensor may have several readings at one time.
         times, time_of = np.unique(np.concatenate([c.time_ns for c in channels.values()]), return_inverse=True)
         ranks = np.concatenate([_ranks(c.time_ns) for c in channels.values()])
@@ -57,8 +61,7 @@ class LogWriter:
             whole = np.isin(time_ns, truth["time_ns"]) & (np.diff(time_ns // NANOSECONDS, prepend=-1) != 0)
             at = np.searchsorted(truth["time_ns"], time_ns).clip(max=len(truth["time_ns"]) - 1)
             table |= {column: np.where(whole, truth[column][at], np.nan) for column in self._positions}
-        integers = [column for name, s in self._sensors.items() if s.discrete for column in s.columns(name)]
-        return header + csv_rows(table, self._columns, integers)
+        return table
 
 
 def _ranks(times: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, Literal
 
 import tomli_w
 
@@ -61,6 +61,13 @@ class ScoreSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OutputSettings:
+    """The form of the `tables` in `--out` that have a row for each time."""
+
+    tables: Literal["csv", "parquet"] = "csv"
+
+
+@dataclass(frozen=True, kw_only=True)
 class FixedKeys:
     """The keys and tables whose shape is fixed."""
 
@@ -75,6 +82,7 @@ class FixedKeys:
     flight: Flight
     link: LinkSettings = field(default_factory=LinkSettings)
     score: ScoreSettings = field(default_factory=ScoreSettings)
+    output: OutputSettings = field(default_factory=OutputSettings)
     log: LogFormat = field(default_factory=LogFormat)
     spacecraft: Spacecraft | None = None
     orbit: OrbitSettings | None = None

@@ -20,6 +20,7 @@ from hil.flying.runner import Route, fly, make_world
 from hil.operations.destination import Destination
 from hil.recording.outputs import CALIBRATED, RECORDING, REPORT, STARTING_POINT
 from hil.recording.recorder import Recorder
+from hil.recording.table_files import table_name
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ def _recorder(flight: Flight, route: Route, destination: Destination) -> Recorde
     # A bench, and a run in real time, never give the same results twice.
     unique = os.urandom(8) if route.speed or "://" in route.link else None
     inputs = (scenario.toml(), *users_code(scenario), *map(Path, filter(None, catalogues)), *logs, route.resume)
-    files = ["estimates.csv", REPORT, RECORDING]
-    files += [*(() if logs else ("truth.csv", "sensors.csv")), *((STARTING_POINT,) if route.resume else ())]
+    files = [table_name(stem, scenario) for stem in ("estimates", *(() if logs else ("truth", "sensors")))]
+    files += [REPORT, RECORDING, *((STARTING_POINT,) if route.resume else ())]
     files += [CALIBRATED] * bool(further_states(scenario))
     folder = destination.folder("fly", *inputs, unique, files=tuple(files))
     return Recorder(folder, scenario, simulated=not logs) if folder else None

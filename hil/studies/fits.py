@@ -9,7 +9,7 @@ from ground.analysis.alignment.doubts import alignment_verdict
 from ground.analysis.alignment.solve import align
 from ground.analysis.alignment.summary import residual_columns, residual_tables, residual_traces, summarise
 from ground.analysis.smoothing.smoother import smooth
-from ground.data.tables import Table, csv_header, csv_rows, join, length, select
+from ground.data.tables import Table, join, length, select
 from ground.logs.positions import with_track
 from ground.logs.reader import SensorLog
 from ground.report import alignment, fits, smoothing
@@ -18,11 +18,18 @@ from ground.report.markup import Section
 from ground.report.text import Summary
 from ground.scenario import Scenario
 from hil.recording.outputs import SCENARIO, OutputFolder
+from hil.recording.table_files import open_table, table_name
 
 _REPORT, _ALIGNED = "report.html", "aligned.toml"
-SMOOTH_FILES: Final = ("estimates.csv", _REPORT)
-ALIGN_FILES: Final = ("residuals.csv", _REPORT, _ALIGNED)
 _ROWS_AT_ONCE: Final = 10_000
+
+
+def smooth_files(scenario: Scenario) -> tuple[str, ...]:
+    return table_name("estimates", scenario), _REPORT
+
+
+def align_files(scenario: Scenario) -> tuple[str, ...]:
+    return table_name("residuals", scenario), _REPORT, _ALIGNED
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class Fitted:
 
     scenario: Scenario
     summary: Summary
-    table_file: str
+    table_stem: str
     columns: list[str]
     pieces: Callable[[], Iterator[Table]]
     sections: Callable[[], list[Section]]
@@ -55,9 +62,10 @@ class Fitted:
         for name, text in {SCENARIO: self.scenario.toml(), **self.texts, _REPORT: self.html()}.items():
             folder.write(name, text)
         flags = [name for name in self.columns if name.endswith("_used")]
-        folder.append(self.table_file, csv_header(self.columns))
+        file = open_table(folder, table_name(self.table_stem, self.scenario), self.columns, integers=flags)
         for piece in self.pieces():
-            folder.append(self.table_file, csv_rows(piece, self.columns, integers=flags))
+            file.add(piece)
+        file.finish()
         folder.close()
         folder.write_summary(self.summary)
 
@@ -75,7 +83,7 @@ def smooth_log(scenario: Scenario, log: SensorLog) -> Fitted:
     return Fitted(
         scenario,
         summary,
-        SMOOTH_FILES[0],
+        "estimates",
         [name for name in estimates if name != "time_ns"],
         lambda: (select(estimates, slice(first, first + _ROWS_AT_ONCE)) for first in firsts),
         lambda: fits.smoothing_sections(scenario, summary, estimates, result.residuals),
@@ -92,7 +100,7 @@ def align_log(scenario: Scenario, log: SensorLog, method: str | None = None) -> 
     return Fitted(
         scenario,
         summary,
-        ALIGN_FILES[0],
+        "residuals",
         residual_columns(found),
         lambda: residual_tables(found, _ROWS_AT_ONCE),
         lambda: fits.alignment_sections(scenario, summary, residual_traces(found)),

@@ -25,7 +25,7 @@ def test_the_printed_advice_can_be_pasted_and_strict_passes_only_then(tmp_path):
     assert lines[1].split()[:2] == ["verdict", "bad:"]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert page.index("do not trust") < page.index('<table class="summary"')
-    assert page.count('class="area doubt"') == page.count("<svg") - 1  # all but the frame's timing
+    assert page.count('class="area doubt"') == page.count("<svg") - 2  # all but the timing, at its two widths
     assert "the verdict is bad" in flightsw(*command, "--strict", status=1, cwd=tmp_path).stderr
     _, *flags = shlex.split(next(line for line in lines if line.startswith("  try")))
     assert flightsw_json(*command, *flags, "--strict", cwd=tmp_path)["verdict"]["level"] == "good"
