@@ -4,16 +4,20 @@ import contextlib
 import functools
 import gc
 from collections.abc import Iterator
-from types import SimpleNamespace
+from types import CodeType
 from typing import Any
 
-from numba.core import errors, targetconfig
+from llvmlite.ir import Type
+from numba.core import errors, ir, rewrites, targetconfig
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.types.functions import BaseFunction
 from numba.core.types.npytypes import Record
+from numba.core.untyped_passes import InlineClosureLikes
 
 _resolve_call = BaseFunction.get_call_type
+_inline_closures, _rewrite = InlineClosureLikes.run_pass, NopythonRewrites.run_pass
 _resolved: dict[Any, tuple[Any, Any]] = {}
-_NO_COLOUR = SimpleNamespace(**dict.fromkeys(("code", "errmsg", "filename", "indicate", "highlight", "reset"), str))
+_HOLDERS = (ir.Inst, list, tuple, dict)
 
 
 def _resolve_call_once(function: Any, context: Any, arguments: Any, named: Any) -> Any:
@@ -30,13 +34,47 @@ def _resolve_call_once(function: Any, context: Any, arguments: Any, named: Any) 
     return signature
 
 
-_SHORTCUTS: tuple[tuple[Any, str, Any], ...] = (
+def _inline_closures_if_any(step: Any, state: Any) -> Any:
+    code = state.func_id.code
+    may_have = state.flags.nrt or "reduce" in code.co_names or CodeType in map(type, code.co_consts)
+    return _inline_closures(step, state) if may_have else False
+
+
+def _rewrite_without_lifetimes(step: Any, state: Any) -> Any:
+    """Only the fusing of array expressions needs the variables' lifetimes, and those expressions allocate."""
+    if state.flags.nrt:
+        return _rewrite(step, state)
+    rewrites.rewrite_registry.apply("after-inference", state)
+    return True
+
+
+def _variables_in(instruction: Any, value: Any) -> list[Any]:
+    if isinstance(value, ir.Var):
+        return [value]
+    if isinstance(value, ir.Inst):
+        return value.list_vars()  # type: ignore[no-any-return]
+    found = []
+    for member in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
+        if isinstance(member, ir.Var):
+            found.append(member)
+        elif isinstance(member, _HOLDERS):
+            found += _variables_in(instruction, member)
+    return found
+
+
+_SHORTCUTS: list[tuple[Any, str, Any]] = [
     (BaseFunction, "get_call_type", _resolve_call_once),
+    (InlineClosureLikes, "run_pass", _inline_closures_if_any),
+    (NopythonRewrites, "run_pass", _rewrite_without_lifetimes),
+    (ir.Inst, "_rec_list_vars", _variables_in),
     # Every pass spells out its arguments' types, and the bus has hundreds of fields.
     (Record, "__repr__", functools.cache(Record.__repr__)),
+    # Each size costs a module for LLVM to parse.
+    (Type, "get_abi_size", functools.cache(Type.get_abi_size)),
+]
+if hasattr(errors, "HighlightColorScheme"):
     # Every template that does not match makes an error message, and colouring one sets up the terminal.
-    (errors, "_termcolor_inst", _NO_COLOUR),
-)
+    _SHORTCUTS.append((errors.HighlightColorScheme, "_markup", lambda scheme, text, *style: text))
 
 
 @contextlib.contextmanager
