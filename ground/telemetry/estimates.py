@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from flightsw.core.load import Load
-from flightsw.jit import host_function
-from flightsw.kernels.linalg import cholesky, inner, solve_lower
-from flightsw.kernels.quaternion import rotation_between
-from flightsw.kernels.status import OK
 from flightsw.protocol.definition import Packet
 from flightsw.records import Array
 from flightsw.services.three_axis import ATTITUDE_ERRORS
+from ground.data.rotations import Rotation
 from ground.data.tables import QUATERNION, Table, column_or_nan, empty_table, join, length, select, spread, stack
 
 _CIRCULAR = frozenset({"phi", "psi", "xi"})
@@ -41,32 +38,26 @@ def telemetry_table(packet: Packet, rows: Array) -> Table:
     return table
 
 
-@host_function
-def _attitude_errors(estimate: Array, truth: Array) -> Array:
-    errors = np.empty((len(truth), 3))
-    for k in range(len(truth)):
-        errors[k, 0], errors[k, 1], errors[k, 2] = rotation_between(estimate[k], truth[k])
-    return errors
-
-
 def attitude_errors(estimate: Array, truth: Array) -> Array:
     """The rotation vectors (n, 3), in body axes, that take estimated quaternions (n, 4) to true ones."""
-    return _attitude_errors(np.array(estimate, float, order="C"), np.array(truth, float, order="C"))
+    return (Rotation(*np.transpose(estimate)).inv() * Rotation(*np.transpose(truth))).as_rotvec()
 
 
-@host_function
-def _normalised_squares(errors: Array, packed: Array, chosen: Array) -> Array:
-    """e' P^-1 e for each row, over the chosen states of packed covariances; NaN where P is not positive."""
-    squares = np.empty(len(errors))
-    root = np.empty((len(chosen), len(chosen)))
-    for k in range(len(errors)):
-        for i in range(len(chosen)):
-            for j in range(i + 1):
-                root[i, j] = packed[k, chosen[i] * (chosen[i] + 1) // 2 + chosen[j]]
-        positive = cholesky(root) == OK
-        solve_lower(root, errors[k])
-        squares[k] = inner(errors[k], errors[k]) if positive else np.nan
-    return squares
+def _normalised_squares(errors: Sequence[Array], packed: Array, chosen: Sequence[int]) -> Array:
+    """e' P^-1 e for each row, over the chosen states of packed covariances; NaN where P is not positive.
+
+    NumPy's own Cholesky factorisation would raise for all the rows if one failed.
+    """
+    root: list[list[Array]] = []
+    whitened: list[Array] = []
+    with np.errstate(all="ignore"):
+        for error, state in zip(errors, chosen, strict=True):
+            root.append(row := [])
+            for earlier, other in zip(root, chosen, strict=False):
+                left = packed[:, state * (state + 1) // 2 + other] - sum(map(np.multiply, row, earlier))
+                row.append(np.sqrt(np.where(left > 0, left, np.nan)) if other == state else left / earlier[-1])
+            whitened.append((error - sum(map(np.multiply, row, whitened))) / row[-1])
+        return np.square(whitened).sum(axis=0)
 
 
 def state_errors(estimates: Table, truth: Table) -> Table:
@@ -86,9 +77,7 @@ def _consistency(errors: Table, states: Sequence[str], packed: Array) -> Table:
     chosen = [i for i, name in enumerate(states) if name in errors]
     if not chosen:
         return {}
-    nees = _normalised_squares(
-        np.array(stack(errors, [states[i] for i in chosen]), order="C"), packed, np.array(chosen)
-    )
+    nees = _normalised_squares([errors[states[i]] for i in chosen], packed, chosen)
     return {"nees": nees, "nees_states": np.full(len(nees), float(len(chosen)))}
 
 
