@@ -66,7 +66,15 @@ def _changed(
 
 
 def _with_plugins(document: Document, plugins: Plugins) -> Document:
-    """A plug-in that the scenario does not mention is added, and such an estimator becomes the main one."""
+    """A plug-in that the scenario does not mention is added, and such an estimator becomes the main one.
+
+    So does a class that the scenario only gives settings to, unless `[flight]` says which estimator flies.
+    """
+    flight = table_at(document.get("flight", {}), "flight")
+    if flight.keys().isdisjoint(("estimator", "standby")):
+        for name, table in reversed(table_at(document.get("estimators", {}), "estimators").items()):
+            if hasattr(plugins.estimators.get(str(table_at(table, f"estimators.{name}").get("type", name))), "kind"):
+                document = override(document, "flight.estimator", name)
     for where, declarations in (("tasks", plugins.tasks), ("estimators", plugins.estimators)):
         tables = table_at(document.get(where, {}), where)
         mentioned = [table_at(table, f"{where}.{name}").get("type", name) for name, table in tables.items()]

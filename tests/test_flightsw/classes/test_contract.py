@@ -246,3 +246,9 @@ def test_a_step_calls_a_numpy_function_and_never_a_stale_one(tmp_path):
         assert flightsw_json(*arguments, *flags)["final"]["value"] == pytest.approx(3 / (11 * (1 + 7 * gain)))
     (tmp_path / "step.py").write_text(STEP.format(gain="np.ones(2)"))
     assert "step.py:10: mine: operands could not be broadcast" in flightsw(*arguments, status=2).stderr
+
+
+def test_a_class_flies_when_the_scenario_gives_it_settings():
+    scenario = {"extends": "trmm", "estimators": {"still": {}}}
+    assert load_scenario(scenario, plugins=[Still]).flight.estimator == "still"
+    assert load_scenario(scenario | {"flight": {"estimator": "mekf"}}, plugins=[Still]).flight.estimator == "mekf"

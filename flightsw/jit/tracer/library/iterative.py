@@ -108,10 +108,10 @@ def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
 
 
 @traces(np.linalg.pinv)
-def _pseudo_inverse(a: Any, rcond: Any = 1e-15, hermitian: bool = False) -> Any:
+def _pseudo_inverse(a: Any, rcond: Any = 1e-15, hermitian: bool = False, *, rtol: Any = None) -> Any:
     values = symmetric(matrix(a), True) if fixed(hermitian) else matrix(a, square=False)
     left, singular, right = _decompose(values, False)
-    least = singular[0] * graph.convert(node_in(rcond), REAL)
+    least = singular[0] * graph.convert(node_in(rcond if rtol is None else rtol), REAL)
     return array(product(right.T * each(lambda s: select(less(least, s), ONE / s, ZERO), singular), left.T), REAL)
 
 

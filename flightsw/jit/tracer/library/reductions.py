@@ -13,7 +13,7 @@ from flightsw.jit.tracer.library.elementwise import is_close, is_nan, maximum, m
 from flightsw.jit.tracer.library.table import TRACED, traces
 from flightsw.jit.tracer.loops import nodes
 from flightsw.jit.tracer.refusal import Refusal
-from flightsw.jit.tracer.values import as_array, converted, fixed, operand, reals, result, scalar
+from flightsw.jit.tracer.values import as_array, converted, fixed, node_in, operand, reals, result, scalar
 
 
 def along(function: Callable[[list[Node]], Node], values: Nodes, axis: Any = None, keepdims: bool = False) -> Nodes:
@@ -25,14 +25,15 @@ def along(function: Callable[[list[Node]], Node], values: Nodes, axis: Any = Non
 
 
 def _reduction(combine: Callable[[Node, Node], Node], empty: Any, least: str, most: str = REAL) -> Callable[..., Any]:
-    def reduce(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+    def reduce(a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
         if where is not True:
             if empty is None:
                 raise Refusal("max and min cannot be compiled with `where`", "Use np.where first.")
             a = TRACED[np.where](where, a, empty)
         values, kind = operand(a)
         kind = BOOL if most == BOOL else graph.widest((kind, least))
-        first = [] if empty is None else [constant(empty, kind)]
+        start = empty if initial is None else initial
+        first = [] if start is None else [graph.convert(node_in(start), kind)]
         fold = along(lambda row: functools.reduce(combine, first + row), converted(values, kind), axis, keepdims)
         return result(fold, kind)
 
@@ -89,7 +90,7 @@ def _variance(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False
 traces(np.std)(lambda *args, **options: universal(np.sqrt, _variance(*args, **options)))
 
 
-def _extreme(beats: Callable[[Node, Node], Node], a: Any, axis: Any = None) -> Any:
+def _extreme(beats: Callable[[Node, Node], Node], a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     def place(row: list[Node]) -> Node:
         best, at = row[0], constant(0, INT)
         for index, node in enumerate(row[1:], 1):
@@ -97,7 +98,7 @@ def _extreme(beats: Callable[[Node, Node], Node], a: Any, axis: Any = None) -> A
             best, at = select(better, node, best), select(better, constant(index, INT), at)
         return at
 
-    return result(along(place, operand(a)[0], axis), INT)
+    return result(along(place, operand(a)[0], axis, keepdims), INT)
 
 
 traces(np.argmin)(functools.partial(_extreme, less))

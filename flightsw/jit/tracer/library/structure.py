@@ -97,10 +97,11 @@ def _insert(arr: Any, obj: Any, values: Any, axis: Any = None) -> Any:
 def stack_by(stacker: Any, items: Any) -> Any:
     """`np.r_[items]` or `np.c_[items]`."""
     items = [resolve(item) for item in (items if isinstance(items, tuple) else (items,))]
-    if isinstance(items[0], str):
-        raise Refusal("np.r_ and np.c_ cannot be compiled with a string", "Use np.concatenate or np.stack.")
+    directive = (items.pop(0),) if isinstance(items[0], str) else ()
+    if directive in (("r",), ("c",)):
+        raise Refusal("a matrix cannot be compiled", "Use np.concatenate or np.stack.")
     parts = (np.r_[item] if isinstance(item, slice) else item for item in items)
-    return rearrange(lambda *cells: stacker[cells], len(items), 0, *parts)
+    return rearrange(lambda *cells: stacker[directive + cells], len(items), 0, *parts)
 
 
 @traces(np.copy, always=True)
@@ -113,9 +114,10 @@ traces("scipy.block_diag")(lambda *blocks: rearrange(_block_diagonal, 1000, 0, *
 
 
 @traces(np.asarray, np.asanyarray, always=True)
-def _as_array(a: Any, dtype: Any = None) -> Array:
+def _as_array(a: Any, dtype: Any = None, order: Any = "K") -> Any:
     a = resolve(a)
-    return a if isinstance(a, Array) and (dtype is None or kind_of(dtype) == a.kind) else copy(a, dtype)
+    made = a if isinstance(a, Array) and (dtype is None or kind_of(dtype) == a.kind) else copy(a, dtype)
+    return rearrange(functools.partial(np.asarray, order=order), 1, 0, made)
 
 
 @traces(np.ascontiguousarray, always=True)
@@ -143,15 +145,15 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Array:
 
 
 @traces(np.full_like, always=True)
-def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Array:
+def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Array:
     model = as_array(a)
-    values = np.empty_like(model.cells, object)
+    values = np.empty_like(model.cells, object, shape=fixed(shape))
     values[...] = operand(fill_value)[0]
     return array(values, model.kind if dtype is None else kind_of(dtype))
 
 
-traces(np.zeros_like, np.empty_like, always=True)(lambda a, dtype=None: _full_like(a, 0, dtype))
-traces(np.ones_like)(lambda a, dtype=None: _full_like(a, 1, dtype))
+traces(np.zeros_like, np.empty_like, always=True)(lambda a, *args, **options: _full_like(a, 0, *args, **options))
+traces(np.ones_like)(lambda a, *args, **options: _full_like(a, 1, *args, **options))
 traces(np.zeros, np.empty, always=True)(lambda shape, dtype=float, order="C": copy(_full(shape, 0, dtype), None, order))
 traces(np.shape)(lambda a: as_array(a).cells.shape)
 traces(np.ndim)(lambda a: as_array(a).cells.ndim)

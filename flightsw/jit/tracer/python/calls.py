@@ -58,10 +58,23 @@ _REMEDIES = {
     **dict.fromkeys(("nonzero", "flatnonzero", "argwhere", "unique", "compress", "extract"), FIXED_SHAPES),
     **dict.fromkeys(("time", "perf_counter", "monotonic", "now"), "Ask for the parameter t."),
     **dict.fromkeys(("matrix", "asmatrix", "bmat"), "Use plain arrays, np.block, and @ for products."),
+    "vectorize": "Use a comprehension, or NumPy's own functions.",
     **dict.fromkeys(("lu", "lu_factor"), "Use np.linalg.solve."),
     **dict.fromkeys(("normal", "randn", "rand", "random", "default_rng"), "Flight code has no random numbers."),
 }
-_OUTSIDE_WORLD = ("load", "save", "set", "fromfile", "genfromtxt", "memmap", "info", "show", "put", "place")
+_OUTSIDE_WORLD = (
+    "vectorize",
+    "load",
+    "save",
+    "set",
+    "fromfile",
+    "genfromtxt",
+    "memmap",
+    "info",
+    "show",
+    "put",
+    "place",
+)
 _ON_STACKS = (np.linalg.inv, np.linalg.solve, np.linalg.det, np.linalg.cholesky, np.linalg.eigh, np.linalg.qr)
 _CHANGING = ("append", "extend", "insert", "pop", "reverse", "clear", "update", "setdefault", "popitem", "sort")
 _READING = ("copy", "get", "items", "keys", "values", "index", "count", "_replace", "_asdict")

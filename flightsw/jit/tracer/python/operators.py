@@ -207,6 +207,8 @@ def _key(container: Any, index: Any) -> Any:
         return index
     if index.node.kind == BOOL and (index.native or isinstance(container, dict)):
         return memory().decide(index.node)
+    if index.node.kind == BOOL and index.native is False:
+        raise TypeError("one of NumPy's booleans cannot index a list: pass it through int()")
     if isinstance(container, dict) and index.node.choices:
         return fixed(index)
     if isinstance(container, dict) and index.node.kind == INT:

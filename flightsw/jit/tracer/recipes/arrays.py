@@ -19,6 +19,11 @@ recipe(np.unstack, always=True)(lambda x, axis=0: tuple(np.moveaxis(x, axis, 0))
 recipe(np.real_if_close, always=True)(lambda a: np.asarray(a))
 recipe(np.fix)(lambda x: np.trunc(x))
 recipe(np.signbit)(lambda x: np.copysign(1.0, x) < 0)
+recipe(np.isposinf)(lambda x: np.equal(x, np.inf))
+recipe(np.isneginf)(lambda x: np.equal(x, -np.inf))
+recipe(np.divmod)(lambda a, b: (np.floor_divide(a, b), np.remainder(a, b)))
+recipe(np.logaddexp)(lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(np.where(a == b, 0.0, np.subtract(a, b))))))
+recipe(np.vander)(lambda x, N=None: np.stack([np.power(x, n) for n in range(len(x) if N is None else N)][::-1], 1))
 recipe(np.nansum)(lambda a, axis=None: np.where(np.isnan(a), 0, a).sum(axis))
 recipe(np.nanmean)(lambda a, axis=None: np.nansum(a, axis) / np.sum(~np.isnan(a), axis))
 recipe(np.nanmax)(lambda a, axis=None: np.fmax.reduce(a, axis))
@@ -55,6 +60,14 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = np.where(condition, choice, default)
     return default
+
+
+@recipe(np.trapezoid)
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    if np.ndim(x if x is not None else 0) > 1:
+        raise Refusal("np.trapezoid is compiled for one row of x", "Write the sum out.")
+    rows = np.moveaxis(y, axis, -1)
+    return np.sum((rows[..., 1:] + rows[..., :-1]) * (dx if x is None else np.diff(x)) / 2, -1)
 
 
 @recipe(np.linspace)

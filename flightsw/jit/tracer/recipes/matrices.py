@@ -17,6 +17,9 @@ recipe(linalg.svdvals, "scipy.svdvals")(lambda a: linalg.svd(a, compute_uv=False
 recipe(linalg.trace)(lambda x: np.trace(x, 0, -2, -1))
 recipe(linalg.diagonal, always=True)(lambda x: np.diagonal(x, 0, -2, -1))
 recipe(linalg.matrix_norm)(lambda x, ord="fro": linalg.norm(x, ord, None if np.ndim(x) == 2 else (-2, -1)))
+recipe(linalg.matrix_transpose, always=True)(lambda x: np.swapaxes(x, -1, -2))
+recipe("scipy.pinvh")(lambda a: linalg.pinv(a, _EPSILON * len(a), True))
+recipe("scipy.lstsq")(lambda a, b: linalg.lstsq(a, b, _EPSILON))
 recipe("scipy.pinv")(lambda a: linalg.pinv(a, _EPSILON * max(np.shape(a))))
 
 
@@ -45,6 +48,12 @@ def _square_root(A: Any) -> Any:
     if values[0] < -slack or np.max(np.abs(A - np.transpose(A))) > slack:
         raise linalg.LinAlgError("sqrtm is compiled only for symmetric matrices with no negative eigenvalue")
     return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+@recipe("scipy.polar")
+def _polar(a: Any) -> Any:
+    left, singular, right = linalg.svd(a, full_matrices=False)
+    return left @ right, (right.T * singular) @ right
 
 
 @recipe(linalg.cond)
