@@ -120,10 +120,12 @@ def _error_states(kind: type, shapes: Shapes) -> list[str]:
 
 
 def _report(kind: type, shapes: Shapes) -> Report:
-    for name, wanted in (("q", (4,)), ("rate", (3,)), ("bias", (3,))):
-        if shapes.get(name, None if name == "q" else wanted) != wanted:
+    # A single number of this name is a sampling rate.
+    shapes = {name: shape for name, shape in shapes.items() if (name, shape) != ("rate", ())}
+    for name, size in (("q", 4), ("rate", 3), ("bias", 3)):
+        if shapes.get(name, None if name == "q" else (size,)) not in ((size,), (size, 1), (1, size)):
             found = f"has shape {shapes[name]}" if shapes.get(name) is not None else "is not given any numbers"
-            raise refusal(kind, "start", f"self.{name} {found}", f"In an estimator it has shape {wanted}.")
+            raise refusal(kind, "start", f"self.{name} {found}", f"In an estimator it has shape {(size,)}.")
     states = _error_states(kind, shapes)
     order = [states.index(f"attitude_{axis}") for axis in "xyz" if states]
     order += [row for row in range(len(states)) if row not in order]
@@ -135,11 +137,12 @@ def _report(kind: type, shapes: Shapes) -> Report:
     at = usual + sum(field.count for field in fields)
 
     def report(instance: Any, io: Any) -> None:
-        q, bias, rate = np.array(instance.q, float), getattr(instance, "bias", None), getattr(instance, "rate", None)
+        q, bias = np.array(instance.q, float).ravel(), getattr(instance, "bias", None)
+        rate = getattr(instance, "rate", None)
         io.q[:] = q / np.sqrt(q @ q)
         if bias is not None:
-            io.bias[:] = bias
-        io.rate[:] = io.rate - io.bias if rate is None else rate
+            io.bias[:] = np.ravel(bias)
+        io.rate[:] = io.rate - io.bias if rate is None or not np.ndim(rate) else np.ravel(rate)
         contract.send_attributes(instance, sizes, io.numbers[usual:])
         if states:
             covariance = np.asarray(instance.P)

@@ -39,11 +39,17 @@ class ClassDeclaration(Declaration):
         return contract.name_of(self.kind)
 
 
+def _is_unfinished(kind: type) -> bool:
+    methods = (inspect.getattr_static(kind, name) for name in dir(kind))
+    return any("NotImplementedError" in m.__code__.co_names for m in methods if inspect.isfunction(m))
+
+
 def classes_in(module: ModuleType) -> list[type]:
+    """A class that another is built on comes last, so that it is not the main one, or not at all if it cannot fly."""
     found = (value for value in vars(module).values() if contract.is_task_class(value))
-    return [
-        kind for kind in dict.fromkeys(found) if kind.__module__ == module.__name__ and not inspect.isabstract(kind)
-    ]
+    own = [kind for kind in dict.fromkeys(found) if kind.__module__ == module.__name__ and not inspect.isabstract(kind)]
+    bases = [kind for kind in own if any(kind in other.__mro__[1:] for other in own)]
+    return [kind for kind in own if kind not in bases] + [kind for kind in bases if not _is_unfinished(kind)]
 
 
 def _is_users(file: str) -> bool:

@@ -252,3 +252,26 @@ def test_a_class_flies_when_the_scenario_gives_it_settings():
     scenario = {"extends": "trmm", "estimators": {"still": {}}}
     assert load_scenario(scenario, plugins=[Still]).flight.estimator == "still"
     assert load_scenario(scenario | {"flight": {"estimator": "mekf"}}, plugins=[Still]).flight.estimator == "mekf"
+
+
+FAMILY = """
+class Interface:
+    def start(self, q):
+        self.q, self.rate = q.reshape(4, 1), 10.0
+    def predict(self):
+        raise NotImplementedError
+
+class Parent(Interface):
+    def predict(self):
+        pass
+
+class Child(Parent):
+    pass
+"""
+
+
+def test_of_a_family_of_classes_the_last_descendant_flies(tmp_path):
+    (tmp_path / "family.py").write_text(FAMILY)
+    scenario = load_scenario("trmm", SHORT, plugins=[tmp_path / "family.py"])
+    assert (scenario.flight.estimator, list(scenario.plugins.estimators)) == ("child", ["child", "parent"])
+    assert abs(hil.run(scenario).estimates["rate_y"]).max() < 0.01
