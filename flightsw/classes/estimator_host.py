@@ -18,8 +18,11 @@ BOOT, START, PREDICT, FIRST_UPDATE = range(4)
 
 UPDATE: Final = record(method="u1", needs_reference="u1", needs_place="u1", raw="u1", variance=REAL)
 """For one sensor. A `method` of 0 is none. Photodiodes that are `raw`, of this `variance`, do not become a vector."""
-STATE: Final = {"taken": "i8", "booted": "u1", "lapsed": "u1", "unseen": (REAL, 3)}
-"""A class is not told when no sound gyro reading covers its `rate`. `unseen` is the variance that this has cost."""
+STATE: Final = {"taken": "i8", "booted": "u1", "lapsed": "u1", "misled": "u1", "unseen": (REAL, 3)}
+"""A class is not told when no sound gyro reading covers its `rate`. `unseen` is the variance that this has cost.
+
+Once that outweighs its own, it is `misled`: its innovations then say nothing of any sensor, and are not reported.
+"""
 USUAL_NUMBERS: Final = sum(field.count for field in p.ATTITUDE_FIELDS)
 _VECTORS = ("rate", "bias", "torque", "reference", "innovation", "variance")
 # Once the gyro is back, a class starts again if its own variance is under this share of the unseen one.
@@ -52,6 +55,7 @@ def _begin(bus: Record, state: Record) -> int:
             io.covariance[i, j] = io.covariance[j, i] = solution.covariance[i * (i + 1) // 2 + j]
     io.t[0] = p.seconds(solution.time_ns)
     fill(state.unseen, 0.0)
+    state.misled = 0
     booted, state.booted = state.booted, 1
     return START if booted else BOOT
 
@@ -93,7 +97,12 @@ def _present(bus: Record, io: Record, reading: Record) -> None:
 
 
 @p.kernel
-def _report_reading(bus: Record, io: Record, reading: Record) -> None:
+def _report_reading(bus: Record, state: Record) -> None:
+    io, reading = state.io, state.reading
+    if state.misled:
+        outcome = p.Outcome.USED if io.verdict[0] else p.Outcome.UNUSABLE
+        report_reading(bus, int(reading.sensor), reading.time_ns, outcome, 0.0, 0)
+        return
     for axis in range(3):
         note_innovation(bus, axis, io.innovation[axis], io.variance[axis])
     outcome = p.Outcome.USED if io.verdict[0] else p.Outcome.GATED
@@ -111,6 +120,7 @@ def _widen(bus: Record, state: Record, at: int) -> None:
         outweighed |= covariance[diagonal] < _LEAST_SHARE * state.unseen[i]
         covariance[diagonal] += state.unseen[i]
         state.numbers[at + diagonal] += state.unseen[i] + missing[i]
+    state.misled = outweighed
     if not state.lapsed:
         fill(state.unseen, 0.0)
         if outweighed:
@@ -174,7 +184,7 @@ def host_for(locate: Any) -> Any:
         elif called == settings.host.report:
             return p.OK
         elif called >= FIRST_UPDATE:
-            _report_reading(bus, io, state.reading)
+            _report_reading(bus, state)
         in_hand = called == PREDICT
         while in_hand or (state.taken < p.reading_quota(bus) and p.reading_is_ready(bus)):
             if not in_hand:
