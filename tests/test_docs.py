@@ -19,8 +19,8 @@ from ground.scenario.schema import FixedKeys
 from ground.scenario.worlds import WORLDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Its own test follows it step by step.
-TUTORIAL = "plugins.md"
+# Their own tests follow them step by step.
+TUTORIALS = ("plugins.md", "tutorial.md")
 
 
 def blocks(page, language):
@@ -33,7 +33,9 @@ def commands(page):
 
 
 def pages_with(find):
-    return pytest.mark.parametrize("page", [p for p in PAGES if p.name != TUTORIAL and find(p)], ids=lambda p: p.name)
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if p.name not in TUTORIALS and find(p)], ids=lambda p: p.name
+    )
 
 
 @pages_with(commands)

@@ -318,7 +318,7 @@ class State:
     def shapes(self) -> dict[str, tuple[int, ...] | None]:
         def shape(slot: Slot) -> tuple[int, ...] | None:
             for (what, *details), form in slot.forms.items():
-                if what in ("array", "number"):
+                if what in ("array", "number") or is_number(form.value):
                     return details[0] if what == "array" else ()
                 if what == "items" and issubclass(details[0], list | tuple):
                     parts = set(map(shape, form.items.values()))

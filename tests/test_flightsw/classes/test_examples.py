@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from exports import Program
-from helpers import DEGREE, EXAMPLES, angles_between, flightsw, flightsw_json
+from fault_cases import Flight
+from flights import attitude_sigma, events
+from helpers import DEGREE, EXAMPLES, ROOT, angles_between, flightsw, flightsw_json, read_csv
 
 import hil
 from ground import load_scenario
@@ -11,13 +13,16 @@ from ground import load_scenario
 KALMAN = ["mekf", "unscented", "automatic_ekf"]
 KALMAN += [f"textbook/{name}" for name in ("additive", "calibrating", "invariant", "square_root")]
 FIXED_GAIN = [f"textbook/{name}" for name in ("mahony", "q_method", "quest", "triad")]
+# These were written with no regard to what compiles. Their paths are whole, so they do not join EXAMPLES.
+KALMAN += [str(ROOT / "tests/styles" / name) for name in ("usque", "udu", "iterated", "on_filterpy")]
+FIXED_GAIN += [str(ROOT / "tests/styles" / name) for name in ("madgwick", "wahba")]
 
 
 def fly(name, duration):
     return hil.run(load_scenario("trmm", {"duration": duration}, plugins=[EXAMPLES / f"{name}.py"]))
 
 
-@pytest.mark.parametrize("name", KALMAN + FIXED_GAIN)
+@pytest.mark.parametrize("name", KALMAN + FIXED_GAIN, ids=lambda name: name.rpartition("/")[2])
 def test_it_flies_and_agrees_with_itself_on_numpy(name, monkeypatch):
     compiled = fly(name, 600)
     # One reading of the magnetometer is good to about 0.1 degrees.
@@ -31,6 +36,25 @@ def test_it_flies_and_agrees_with_itself_on_numpy(name, monkeypatch):
     assert angles_between(head, plain).max() < 1e-9
     for column in plain:
         np.testing.assert_allclose(head[column], plain[column], rtol=1e-6, atol=1e-10, err_msg=column)
+
+
+@pytest.mark.thorough
+def test_a_gap_in_the_gyro_widens_the_sigma_and_is_blamed_on_nothing_else(tmp_path):
+    flight = Flight("mems", np.random.default_rng(0))
+    flight.readings["gyro"][300:360] = np.nan
+    flight.write(tmp_path)
+    result = hil.estimate(
+        load_scenario(tmp_path / "scenario.toml", plugins=[EXAMPLES / "mekf.py"]), [tmp_path / "log.csv"]
+    )
+    rows = result.estimates["t"].astype(int)
+    errors = angles_between(
+        result.estimates, {name: values[rows] for name, values in read_csv(tmp_path / "truth.csv").items()}
+    )
+    assert errors.max() > 5 * DEGREE
+    assert np.all(errors < 5 * attitude_sigma(result.estimates))
+    assert errors[np.searchsorted(rows, 420)] < 0.5 * DEGREE
+    assert len(rows) > 2380
+    assert events(result, "sensor_failed") == []
 
 
 @pytest.mark.thorough

@@ -1,4 +1,4 @@
-"""The tutorial of docs/plugins.md, followed as it is written, in a folder outside the checkout."""
+"""The tutorial and the example of docs/plugins.md, followed as they are written, in a folder outside the checkout."""
 
 import json
 import re
@@ -11,12 +11,32 @@ from helpers import DEGREE, EXAMPLES, ROOT, flightsw, need_programs, read_csv
 
 pytestmark = pytest.mark.thorough
 
-PAGE = (ROOT / "docs" / "plugins.md").read_text()
-TUTORIAL = PAGE.partition("## Tutorial")[2].partition("\n## ")[0]
+STEP = (ROOT / "docs/plugins.md").read_text().partition("## A step, from an empty file")[2].partition("\n## ")[0]
+CLASS = (ROOT / "docs/tutorial.md").read_text()
 
 
-def fenced(language):
-    return re.findall(rf"```{language}\n(.*?)```", TUTORIAL, re.DOTALL)
+def fenced(language, page=STEP):
+    return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
+
+
+def follow(page, file, folder):
+    """Write the page's file, and run its commands. Returns what the last of each kind printed."""
+    (folder / "examples").mkdir()
+    (folder / "examples" / file).write_text("\n\n".join(fenced("python", page)))
+    commands = [shlex.split(line.removeprefix("$ flightsw")) for line in "".join(fenced("console", page)).splitlines()]
+    return {arguments[0]: flightsw(*arguments, cwd=folder).stdout for arguments in commands}
+
+
+def test_a_numpy_class_becomes_firmware_in_single_precision(tmp_path):
+    assert (EXAMPLES / "mekf.py").read_text().endswith("\n\n".join(fenced("python", CLASS)))
+    (tmp_path / "mine.toml").write_text(*fenced("toml", CLASS))
+    printed = follow(CLASS, "mekf.py", tmp_path)
+    assert all("with my-mekf" in printed[command] for command in ("run", "estimate", "timing", "export"))
+    summary = json.loads((tmp_path / "flown" / "summary.json").read_text())
+    # The built-in filter's is 20 arcsec, in double precision.
+    assert summary["errors"]["attitude"]["rms"] < 30 / 3600 * DEGREE
+    need_programs("arm-none-eabi-gcc", "qemu-system-arm")
+    assert call("sh", "-ec", *fenced("sh", CLASS), cwd=tmp_path) == fenced("text", CLASS)[-1]
 
 
 def test_the_example_is_the_tutorials_code_and_is_short():
@@ -26,12 +46,7 @@ def test_the_example_is_the_tutorials_code_and_is_short():
 
 
 def test_an_empty_file_becomes_an_exported_filter(tmp_path):
-    (tmp_path / "examples").mkdir()
-    (tmp_path / "examples" / "complementary.py").write_text("\n\n".join(fenced("python")))
-    printed = {}
-    for line in "".join(fenced("console")).splitlines():
-        arguments = shlex.split(line.removeprefix("$ flightsw"))
-        printed[arguments[0]] = flightsw(*arguments, cwd=tmp_path).stdout
+    printed = follow(STEP, "complementary.py", tmp_path)
     assert all("complementary" in printed[command] for command in ("run", "memory", "compare", "export"))
     assert "mekf" in printed["compare"]
 

@@ -4,17 +4,20 @@ import collections
 import functools
 import itertools
 import math
+import re
 import statistics
 
 import numpy as np
 import pytest
 import scipy.linalg as sl
+from helpers import ROOT
 from numpy.linalg import cholesky, det, eigh, inv, norm, pinv, qr, solve, svd
 from scipy.spatial.transform import Rotation
 from traced import agrees
 
 from flightsw.jit.tracer.differences import jacobian
 from flightsw.jit.tracer.library.elementwise import UFUNCS
+from flightsw.jit.tracer.library.table import TRACED
 
 TABLE = np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 10]])
 CASES = {
@@ -157,3 +160,10 @@ def test_jacobian_at_the_origin_of_a_turn_is_finite():
 
     compiled = agrees(lambda v: jacobian(turned, np.zeros(3), v), tolerance=1e-8)
     assert "sqrt" not in compiled.emitted.text
+
+
+def test_the_manual_lists_all_that_compiles():
+    listed = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/numpy.md").read_text()))))
+    known = [key for key in TRACED if getattr(key, "__module__", "") != "_operator"]
+    names = {key.partition(".")[2] if isinstance(key, str) else key.__name__ for key in known}
+    assert {name for name in names - listed if name[0] != "_"} == set()
