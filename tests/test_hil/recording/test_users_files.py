@@ -14,6 +14,7 @@ from other_tools import serving, url_of
 from serving import started, wait_until
 
 from ground import InputError, RunError
+from hil.cli import flightsw as commands
 from hil.recording.manifest import MANIFEST
 from hil.recording.outputs import OutputFolder
 
@@ -21,8 +22,7 @@ LST = ("lst", "--set", "duration=3", "--set", "score.start=0")
 RUN = ("run", *LST, "--link", "direct")
 NAMES = """summary.json scenario.toml estimates.csv truth.csv sensors.csv report.html packets.ccsds start.checkpoint
 aligned.toml residuals.csv compare.png histogram.svg schedule.svg runs.csv montecarlo.svg journal.jsonl flightsw.o
-flightsw.h boot.bin main.c"""
-KILLS = 4
+flightsw.h boot.bin main.c calibrated.toml flightsw_calls.h attitude_task.c CMakeLists.txt"""
 EVERY_NAME = [name + ending for name in NAMES.split() for ending in ("", ".partial")]
 
 
@@ -191,9 +191,14 @@ def kill():
         process.wait(PATIENCE)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", ["run", "estimate", "smooth", "align", "compare", "timing", "montecarlo", "export"])
-def test_a_kill_at_any_moment_changes_no_file_of_the_users(kill, logs, tmp_path, name):
+WRITERS = [name for name, command in commands.commands.items() if any("--out" in p.opts for p in command.params)]
+
+
+@pytest.mark.parametrize(
+    "kills", [pytest.param(4, marks=pytest.mark.thorough), pytest.param(25, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_kill_at_any_moment_changes_no_file_of_the_users(kill, logs, tmp_path, name, kills):
     arguments = {
         "run": RUN[1:],
         "estimate": ("lst", logs / "lst/sensors.csv"),
@@ -204,6 +209,7 @@ def test_a_kill_at_any_moment_changes_no_file_of_the_users(kill, logs, tmp_path,
     command, chance = (name, *arguments, "--overwrite", "--out"), random.Random(name)
     assert kill((*command, tmp_path / "alone")) == 0
     ours = contents(tmp_path / "alone").keys()
+    assert ours <= {*EVERY_NAME}
 
     def add_users_files(folder, names):
         folder.mkdir(exist_ok=True)
@@ -217,7 +223,7 @@ def test_a_kill_at_any_moment_changes_no_file_of_the_users(kill, logs, tmp_path,
     assert (kill((*command, tmp_path / "full")), contents(tmp_path / "full")) == (2, mine)
     folder, statuses = tmp_path / "alone", []
     mine = add_users_files(folder, [name for name in EVERY_NAME if name.removesuffix(".partial") not in ours])
-    for _ in range(KILLS):
+    for _ in range(kills):
         statuses.append(kill((*command, folder), chance.randint(1, 5 * len(ours)), chance.choice([0, 1e-4, 1e-3])))
         assert contents(folder).items() >= mine.items()
         # Whatever it left, the names that are free now are not ours to take back.
@@ -226,6 +232,7 @@ def test_a_kill_at_any_moment_changes_no_file_of_the_users(kill, logs, tmp_path,
         with contextlib.suppress(InputError):
             OutputFolder(late, "other", overwrite=True, files=()).write_summary({})
         assert contents(late).items() >= (mine | added).items()
+    print(name, sum(status < 0 for status in statuses), "kills landed")
     assert min(statuses) < 0 and max(statuses) <= 0
     assert kill((*command, folder)) == 0
     assert contents(folder).keys() == ours | mine.keys() and contents(folder).items() >= mine.items()

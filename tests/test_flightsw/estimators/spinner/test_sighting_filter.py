@@ -140,8 +140,8 @@ def test_a_hundred_thousand_sightings_take_no_more_memory(name):
         summary = fly(scenario, make_world, Route(str(process.address())), [Watcher()])
     finally:
         process.close()
-    print(name, pages[1], pages[-1], summary["errors"]["attitude"]["final"] / ARCSEC, summary["event_counts"])
+    print(name, pages[1], max(pages), summary["errors"]["attitude"]["final"] / ARCSEC, summary["event_counts"])
     assert summary["estimates"] == 100_000
     assert len(pages) > 10
-    # The process takes one step of some 60 pages. This limit is 10 bytes a sighting.
-    assert max(pages) - pages[1] <= 256
+    # Under 3 bytes a sighting.
+    assert max(pages) - pages[1] <= 64
