@@ -64,11 +64,11 @@ def _of_sensor(alignment: Alignment, name: str, counts: dict[str, Any]) -> Itera
         yield Finding("noise", *everything, text, name)
     elif stretches := [m for m in misfits(residuals, int(sightings.freedom[mine[0]])) if m.square > _STRETCH_SQUARE]:
         worst = max(stretches, key=lambda stretch: stretch.square)
-        start, end = sightings.time_ns[kept[[worst.first, worst.stop - 1]]] / NANOSECONDS
+        start, end = sightings.time_ns(kept[[worst.first, worst.stop - 1]]) / NANOSECONDS
         text = f"{name} disagrees with the rest from {start:,.6g} to {end:,.6g} s, and has pulled on the mounts"
         yield Finding("misfit", *everything, text, name)
     else:
         refused = runs(~alignment.used[mine] & (alignment.misfit.freedom[mine] > 0))
-        bursts = sightings.time_ns[mine[refused[np.diff(refused)[:, 0] >= BURST + 1] - [0, 1]]] / NANOSECONDS
+        bursts = sightings.time_ns(mine[refused[np.diff(refused)[:, 0] >= BURST + 1] - [0, 1]]) / NANOSECONDS
         for start, end in bursts.tolist():
             yield Finding("refused", start, end, f"{name} disagreed with the rest, and was left out", name)

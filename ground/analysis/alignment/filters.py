@@ -1,12 +1,13 @@
 """Three passes over one linear model: the augmented filter, the two-stage filter, and a smoother."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from flightsw.jit import host_function
-from flightsw.kernels.linalg import inner, matrix_product, matrix_vector
+from flightsw.kernels.linalg import inner, matrix_product, matrix_vector, set_diagonal, solve_lower
 from flightsw.kernels.square_root import potter_update, time_update
 from flightsw.kernels.two_stage import TwoStage, two_stage_arrays, two_stage_predict, two_stage_update
 from flightsw.records import Array
@@ -17,6 +18,7 @@ STATES = 6
 
 class LinearModel(NamedTuple):
     """At each of k epochs, x' = `transition` x + `forcing` z + `offset` + `noise_root` w, from x = 0 before the first.
+    A long log is a series of these, each of which goes on from the one before.
 
     Then rows `bounds[k]` up to `bounds[k + 1]` apply: `measured` = `rows` x + `parameter_rows` z + v.
     Both w and v have unit variance.
@@ -64,17 +66,22 @@ def _keep(x: Array, root: Array, kept_x: Array, kept_root: Array) -> None:
             kept_root[i, j] = root[i, j]
 
 
-def _augmented(model: LinearModel, mean: Array, sigma: Array, kept: int) -> tuple[Array, Array]:
-    x, root = np.append(np.zeros(STATES), mean), np.diag(np.append(np.zeros(STATES), sigma))
+def _start(mean: Array, sigma: Array) -> tuple[Array, Array]:
+    return np.append(np.zeros(STATES), mean), np.diag(np.append(np.zeros(STATES), sigma))
+
+
+def _augmented(model: LinearModel, x: Array, root: Array, kept: int = 1) -> tuple[Array, Array]:
     states, roots = np.zeros((kept, 2, len(x))), np.zeros((kept, 2, len(x), len(x)))
     _run_augmented(model, x, root, states, roots)
     return states, roots
 
 
-def solve_augmented(model: LinearModel, mean: Array, sigma: Array) -> Gaussian:
+def solve_augmented(models: Iterable[LinearModel], mean: Array, sigma: Array) -> Gaussian:
     """One square-root Kalman filter over states and parameters together, from a prior on the parameters."""
-    states, roots = _augmented(model, mean, sigma, 1)
-    return Gaussian(states[0, 1, STATES:], np.transpose(np.linalg.qr(roots[0, 1, STATES:].T, mode="r")))
+    x, root = _start(mean, sigma)
+    for model in models:
+        _augmented(model, x, root)
+    return Gaussian(x[STATES:], np.transpose(np.linalg.qr(root[STATES:].T, mode="r")))
 
 
 @host_function
@@ -87,41 +94,89 @@ def _run_two_stage(model: LinearModel, stages: TwoStage) -> None:
             two_stage_update(stages, model.rows[m], model.parameter_rows[m], model.measured[m], 1.0, math.inf)
 
 
-def solve_two_stage(model: LinearModel, mean: Array, sigma: Array) -> Gaussian:
+def solve_two_stage(models: Iterable[LinearModel], mean: Array, sigma: Array) -> Gaussian:
     """The same answer from a six-state filter and its sensitivity to the parameters."""
     stages = two_stage_arrays(STATES, len(mean))
     stages.z[:], stages.parameter_root[:] = mean, np.diag(sigma)
-    _run_two_stage(model, stages)
+    for model in models:
+        _run_two_stage(model, stages)
     return Gaussian(stages.z, stages.parameter_root)
 
 
+class _Later(NamedTuple):
+    """What an epoch passes back, whitened by its predicted root: how smoothing changed its mean and its covariance,
+    and the transition that led to it.
+    """
+
+    surprise: Array
+    lowered: Array
+    transition: Array
+
+
 @host_function
-def _run_back(gains: Array, x: Array, covariance: Array) -> None:
-    """Add to each epoch what the next one knows."""
-    moved, half, whole = np.zeros(STATES), np.zeros((STATES, STATES)), np.zeros((STATES, STATES))
-    for k in range(len(gains) - 1, -1, -1):
-        matrix_vector(moved, gains[k], x[k + 1])
-        matrix_product(half, gains[k], covariance[k + 1])
-        matrix_product(whole, half, gains[k].T)
+def _product(result: Array, a: Array, b: Array) -> None:
+    matrix_product(result, a, b)
+
+
+@host_function
+def _transposed(result: Array, a: Array) -> Array:
+    for i in range(STATES):
+        for j in range(STATES):
+            result[i, j] = a[j, i]
+    return result
+
+
+@host_function
+def _run_back(transitions: Array, states: Array, roots: Array, later: _Later, covariance: Array) -> None:
+    """Add to each epoch's filtered state what the next one knows."""
+    work = np.zeros((4, STATES, STATES))
+    passed_on, kept, half, spare = work[0], work[1], work[2], work[3]
+    for k in range(len(transitions) - 1, -1, -1):
+        x, predicted, root = states[k, 1], roots[k, 0], roots[k, 1]
+        _product(passed_on, later.transition, root)
+        _product(half, _transposed(spare, passed_on), later.lowered)
+        _product(kept, half, passed_on)
+        matrix_vector(half[0], spare, later.surprise)
         for i in range(STATES):
-            x[k, i] += moved[i]
-            for j in range(STATES):
-                covariance[k, i, j] += whole[i, j]
+            x[i] += inner(root[i], half[0])
+            later.surprise[i] = x[i] - states[k, 0, i]
+            kept[i, i] += 1.0
+        _product(half, root, kept)
+        _product(covariance[k], half, _transposed(spare, root))
+
+        set_diagonal(passed_on, 1.0)
+        for i in range(STATES):
+            solve_lower(predicted, passed_on[i])
+        whiten = _transposed(spare, passed_on)
+        solve_lower(predicted, later.surprise)
+        _product(later.transition, whiten, transitions[k])
+        _product(half, whiten, covariance[k])
+        _product(later.lowered, half, passed_on)
+        for i in range(STATES):
+            later.lowered[i, i] -= 1.0
 
 
-def smooth(model: LinearModel, parameters: Array) -> tuple[Array, Array]:
-    """Rauch, Tung and Striebel's states (k, 6) and covariances (k, 6, 6), for known parameters."""
-    known = model._replace(
-        offset=model.offset + model.forcing @ parameters, measured=model.measured - model.parameter_rows @ parameters
-    )
-    states, roots = _augmented(known, np.zeros(0), np.zeros(0), len(model.transition))
-    after = roots[:, 1]
-    # Transposed, the predicted roots are upper triangular, and so are inverted without pivoting across scales.
-    whiten = np.linalg.inv(roots[1:, 0].mT).mT
-    passed_on = whiten @ model.transition[1:] @ after[:-1]
-    gains = after[:-1] @ passed_on.mT @ whiten
-    kept_back = np.eye(STATES) - np.concatenate([passed_on.mT @ passed_on, np.zeros((1, STATES, STATES))])
-    x, covariance = states[:, 1].copy(), after @ kept_back @ after.mT
-    x[:-1] -= (gains @ states[1:, 0, :, None])[:, :, 0]
-    _run_back(gains, x, covariance)
-    return x, covariance
+def smooth(
+    model_of: Callable[[slice], LinearModel], blocks: Sequence[slice], parameters: Array
+) -> Iterator[tuple[slice, LinearModel, Array, Array]]:
+    """Rauch, Tung and Striebel's states (k, 6) and covariances (k, 6, 6) for known parameters, last block first.
+
+    Only the filter's state at the start of each block is kept, and the rest is worked out again.
+    """
+
+    def known(block: slice) -> LinearModel:
+        model = model_of(block)
+        offset, measured = model.offset + model.forcing @ parameters, model.measured - model.parameter_rows @ parameters
+        return model._replace(offset=offset, measured=measured)
+
+    starts = [_start(np.zeros(0), np.zeros(0))]
+    for block in blocks[:-1]:
+        starts.append((starts[-1][0].copy(), starts[-1][1].copy()))
+        _augmented(known(block), *starts[-1])
+    later = _Later(np.zeros(STATES), np.zeros((STATES, STATES)), np.zeros((STATES, STATES)))
+    for block in reversed(blocks):
+        model = known(block)
+        states, roots = _augmented(model, *starts.pop(), len(model.transition))
+        covariance = np.empty_like(model.transition)
+        _run_back(model.transition, states, roots, later, covariance)
+        yield block, model, states[:, 1], covariance

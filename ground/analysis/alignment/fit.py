@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from flightsw.records import Array
 
 
@@ -17,6 +19,11 @@ class Misfit:
     freedom: Array
     frame: Array
     residual: Array
+
+    @classmethod
+    def blank(cls, freedom: Array, frame: Array) -> "Misfit":
+        """For a fit to fill in again and again, since a long log has no room for two."""
+        return cls(np.zeros(len(frame)), freedom, frame, np.zeros((len(frame), 3), "f4"))
 
 
 @dataclass(frozen=True)

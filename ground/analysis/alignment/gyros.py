@@ -1,6 +1,7 @@
 """How the body turned between sightings, according to the gyro."""
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -10,8 +11,10 @@ from flightsw.core.task import NANOSECONDS
 from flightsw.devices import Gyro
 from flightsw.jit import host_function
 from flightsw.kernels.linalg import store
-from flightsw.kernels.quaternion import normalise, turn
+from flightsw.kernels.quaternion import compose, from_rotation_vector, normalise, rotate, rotate_back
+from flightsw.kernels.vector import scale, subtract
 from flightsw.records import Array
+from ground.analysis.matrices import apply, matrix, times, transpose
 from ground.analysis.screening.readings import GyroReadings
 from ground.data.readings import Channel
 
@@ -22,29 +25,49 @@ _NEIGHBOURS = 9
 _SPIKE_RATIO = 10.0
 
 
-@dataclass(frozen=True)
-class Track:
-    """The gyro's own attitude at each epoch, from an arbitrary start. It holds only along `linked` epochs.
-
-    `linked` (k) says that readings cover all the time since the epoch before. A change in the gyro's
-    bias (3) and scale (9) turns the attitude by minus `sensitivity` (k, 3, 12) times it, in the start's axes.
+class Turns(NamedTuple):
+    """The body's turns (n, 4) from one time to another. A change in the gyro's bias (3) and scale (9) turns the
+    body further by minus `sensitivity` (n, 3, 12) times it, in the later body axes.
     """
 
-    attitudes: Rotation
+    quaternions: Array
     sensitivity: Array
-    linked: Array
 
-    def between(self, earlier: Array, later: Array) -> tuple[Rotation, Array]:
-        """The body's turn, and minus its sensitivity in the later body axes."""
-        to_later = self.attitudes[later].inv()
-        gathered = self.sensitivity[later] - self.sensitivity[earlier]
-        return self.attitudes[earlier].inv() * self.attitudes[later], to_later.as_matrix() @ gathered
+    @classmethod
+    def none(cls, count: int) -> "Turns":
+        return cls(np.tile([0.0, 0.0, 0.0, 1.0], (count, 1)), np.zeros((count, 3, 12)))
+
+    @property
+    def rotations(self) -> Rotation:
+        return Rotation.from_quat(self.quaternions)
 
 
 @host_function
-def _accumulate(turns: Array, attitudes: Array) -> None:
-    for k in range(len(turns)):
-        store(attitudes[k + 1], normalise(turn(attitudes[k], turns[k])))
+def _fill_turns(edges_ns: Array, values: Array, errors: Array, firsts: Array, spans_ns: Array, turns: Turns) -> None:
+    """The rows of `errors` are the mount's matrix, the inverse of I + scale, and the bias.
+
+    Span k begins in the interval `firsts[k]`. Beyond the readings, the first and the last are held.
+    """
+    mount, unscale, last = matrix(errors), matrix(errors[3:]), len(values) - 1
+    effects = transpose(times(mount, unscale))
+    for k in range(len(firsts)):
+        q, slopes = (0.0, 0.0, 0.0, 1.0), turns.sensitivity[k]
+        at, now_ns, end_ns = firsts[k], spans_ns[k, 0], spans_ns[k, 1]
+        while now_ns < end_ns:
+            until_ns = end_ns if at == last else min(edges_ns[at + 1], end_ns)
+            dt, own = (until_ns - now_ns) / NANOSECONDS, apply(unscale, subtract(values[at], errors[6]))
+            half = from_rotation_vector(scale(apply(mount, own), dt / 2))
+            q = compose(q, half)
+            for j in range(3):
+                effect = rotate(q, effects[j])
+                for i in range(3):
+                    slopes[i, j] += effect[i] * dt
+                    for m in range(3):
+                        slopes[i, 3 + 3 * j + m] += effect[i] * dt * own[m]
+            q, at, now_ns = normalise(compose(q, half)), at + 1, until_ns
+        store(turns.quaternions[k], q)
+        for j in range(12):
+            slopes[0, j], slopes[1, j], slopes[2, j] = rotate_back(q, (slopes[0, j], slopes[1, j], slopes[2, j]))
 
 
 class Rates:
@@ -57,11 +80,14 @@ class Rates:
         intervals = np.diff(channel.time_ns)
         usual = median_filter(intervals, _NEIGHBOURS, mode="reflect")
         self.edges_ns = np.append(channel.time_ns[0] - usual[0], channel.time_ns)
-        steady = median_filter(channel.values, (_NEIGHBOURS, 1), mode="mirror")
-        changes = np.quantile(np.abs(np.diff(channel.values, axis=0)), 0.9, axis=0, method="lower")
-        noise = angle_walk / np.sqrt(np.diff(self.edges_ns)[:, None] / NANOSECONDS)
-        spike = (np.abs(channel.values - steady) > _SPIKE_RATIO * (changes + noise)).any(axis=1)
-        self._values = np.where(spike[:, None], steady, channel.values)
+        noise = angle_walk / np.sqrt(np.diff(self.edges_ns) / NANOSECONDS)
+        steady, spike = np.empty((len(channel), 3)), np.zeros(len(channel), bool)
+        for axis, column in enumerate(channel.values.T):
+            steady[:, axis] = median_filter(column, _NEIGHBOURS, mode="mirror")
+            changes = np.quantile(np.abs(np.diff(column)), 0.9, method="lower")
+            spike |= np.abs(column - steady[:, axis]) > _SPIKE_RATIO * (changes + noise)
+        np.copyto(steady, channel.values, where=~spike[:, None])
+        self._values = steady
         self.gap = spike | np.append(False, intervals > _GAP_RATIO * usual)
 
     @classmethod
@@ -72,29 +98,22 @@ class Rates:
         rates = (attitudes[:-1].inv() * attitudes[1:]).as_rotvec() / dt
         return cls(Channel(channel.time_ns[1:], rates), 0.0) if len(rates) > 1 else None
 
-    def track(self, epochs_ns: Array, mount: Rotation, scale: Array, bias: Array) -> Track:
-        """With the readings corrected: reading = (I + scale) rate + bias."""
-        unscale = np.linalg.inv(np.eye(3) + scale)
-        own = (self._values - bias) @ unscale.T
-        rates, dt = mount.apply(own), np.diff(self.edges_ns) / NANOSECONDS
-        quaternions = np.tile([0.0, 0.0, 0.0, 1.0], (len(dt) + 1, 1))
-        _accumulate(np.ascontiguousarray(rates * dt[:, None]), quaternions)
-        starts = Rotation.from_quat(quaternions[:-1])
+    def _interval_of(self, time_ns: Array, side: Literal["left", "right"]) -> Array:
+        return np.asarray(np.clip(np.searchsorted(self.edges_ns, time_ns, side) - 1, 0, len(self.gap) - 1))
 
-        def gathered(which: Array, seconds: Array) -> Array:
-            halfway = starts[which] * Rotation.from_rotvec(rates[which] * seconds[:, None] / 2)
-            by_bias = (halfway * mount).as_matrix() @ unscale * seconds[:, None, None]
-            by_scale = (by_bias[:, :, :, None] * own[which, None, None, :]).reshape(-1, 3, 9)
-            return np.concatenate([by_bias, by_scale], axis=2)
+    def turns(self, earlier_ns: Array, later_ns: Array, mount: Rotation, scale: Array, bias: Array) -> Turns:
+        """With the readings corrected: reading = (I + scale) rate + bias. They hold only between `linked` times."""
+        errors, turns = (
+            np.vstack([mount.as_matrix(), np.linalg.inv(np.eye(3) + scale), bias]),
+            Turns.none(len(later_ns)),
+        )
+        firsts, spans_ns = self._interval_of(earlier_ns, "right"), np.column_stack([earlier_ns, later_ns])
+        _fill_turns(self.edges_ns, self._values, np.ascontiguousarray(errors), firsts, spans_ns, turns)
+        return turns
 
-        whole = gathered(np.arange(len(dt)), dt)
-        within = np.clip(np.searchsorted(self.edges_ns, epochs_ns) - 1, 0, len(dt) - 1)
-        seconds = (epochs_ns - self.edges_ns[within]) / NANOSECONDS
-        attitudes = starts[within] * Rotation.from_rotvec(rates[within] * seconds[:, None])
-        sensitivity = (np.cumsum(whole, axis=0) - whole)[within] + gathered(within, seconds)
-        return Track(attitudes, sensitivity, self._linked(epochs_ns, within))
-
-    def _linked(self, epochs_ns: Array, within: Array) -> Array:
+    def linked(self, epochs_ns: Array) -> Array:
+        """Whether readings cover all the time since the epoch before."""
+        within = self._interval_of(epochs_ns, "left")
         inside = (self.edges_ns[0] <= epochs_ns) & (epochs_ns <= self.edges_ns[-1])
         covered = inside & (~self.gap[within] | (epochs_ns == self.edges_ns[within + 1]))
         gaps_before = np.cumsum(self.gap)[within]
@@ -115,5 +134,5 @@ class GyroLog:
         rates.gap |= readings.frozen > 0
         return cls(readings.name, readings.sensor, rates)
 
-    def track(self, epochs_ns: Array, scale: Array, bias: Array) -> Track:
-        return self.rates.track(epochs_ns, Rotation.from_quat(self.sensor.mount), scale, bias)
+    def turns(self, earlier_ns: Array, later_ns: Array, scale: Array, bias: Array) -> Turns:
+        return self.rates.turns(earlier_ns, later_ns, Rotation.from_quat(self.sensor.mount), scale, bias)

@@ -103,10 +103,12 @@ def _iterate(fit: Fit, sightings: Sightings, gate: float) -> tuple[Gaussian, Gau
     parameters = sightings.parameters
     values, mounts = np.zeros(parameters.size), parameters.misalignments
     used = _within_gate(fit.linearise(values), sightings.sensor, gate)
-    rejections = np.zeros(len(used), int)
+    rejections = np.zeros(len(used), "u1")
 
     def solve(sigma: Array) -> Gaussian:
         step = fit.solve(used, -values, sigma)
+        if not (np.isfinite(step.mean).all() and np.isfinite(step.root).all()):
+            raise _no_fit("diverged")
         return Gaussian(values + step.mean, step.root)
 
     for passes in range(1, _MOST_PASSES + 1):
@@ -144,13 +146,18 @@ def _within_gate(misfit: Misfit, sensor: Array, gate: float) -> Array:
 
     So it is wide while the fit is still far off, or if the noise was understated, and closes as the fit improves.
     """
-    freedom = np.maximum(misfit.freedom, 1)
-    possible = np.arange(freedom.max() + 1)
+    possible = np.maximum(np.arange(int(misfit.freedom.max()) + 1), 1)
     chance = math.erfc(gate / math.sqrt(2))
-    limit = chdtri(possible, chance)[freedom] if chance > 0 else np.full(len(freedom), gate * gate)
-    scatter = misfit.square / chdtri(possible, 0.5)[freedom]
-    telling, opening = misfit.freedom > 0, np.ones(misfit.frame[-1] + 1)
-    for index in np.unique(sensor[telling]):
-        mine = telling & (sensor == index)
-        np.maximum.at(opening, misfit.frame[mine], np.median(scatter[mine]))
-    return np.asarray(telling & (misfit.square <= limit * opening[misfit.frame]))
+    limits, medians = (
+        chdtri(possible, chance) if chance > 0 else np.full(len(possible), gate * gate),
+        chdtri(possible, 0.5),
+    )
+    within, opening = misfit.freedom > 0, np.ones(misfit.frame[-1] + 1)
+    indices = np.flatnonzero(np.bincount(sensor[within]))
+    for index in indices:
+        mine = within & (sensor == index)
+        np.maximum.at(opening, misfit.frame[mine], np.median(misfit.square[mine] / medians[misfit.freedom[mine]]))
+    for index in indices:
+        mine = within & (sensor == index)
+        within[mine] = misfit.square[mine] <= limits[misfit.freedom[mine]] * opening[misfit.frame[mine]]
+    return np.asarray(within)

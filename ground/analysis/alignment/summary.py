@@ -67,9 +67,9 @@ def residual_tables(alignment: Alignment, rows: int) -> Iterator[Table]:
     sightings, names = alignment.sightings, list(alignment.parameters.sensors)
     for first in range(0, len(sightings), rows):
         span = slice(first, first + rows)
-        cells = np.column_stack([alignment.misfit.residual[span], alignment.used[span]])
+        cells = np.column_stack([alignment.misfit.residual[span], alignment.used[span]]).astype(float)
         each = [np.where(sightings.sensor[span, None] == names.index(n), cells, np.nan) for n in sightings.channels]
-        yield {"time_ns": sightings.time_ns[span], **spread(residual_columns(alignment), np.hstack(each))}
+        yield {"time_ns": sightings.time_ns(span), **spread(residual_columns(alignment), np.hstack(each))}
 
 
 def residual_traces(alignment: Alignment) -> ResidualTraces:
@@ -77,7 +77,7 @@ def residual_traces(alignment: Alignment) -> ResidualTraces:
     for name in sightings.channels:
         mine, noise = sightings.of(name), alignment.parameters.sensors[name].axis_noise
         mine = mine[misfit.freedom[mine] > 0] if misfit.freedom.any() else mine
-        traces.add(name, sightings.time_ns[mine], misfit.residual[mine] / noise, alignment.used[mine])
+        traces.add(name, sightings.time_ns(mine), misfit.residual[mine] / noise, alignment.used[mine])
     return traces
 
 

@@ -49,6 +49,12 @@ def find_gyro(scenario: Scenario, channels: Mapping[str, Channel]) -> GyroReadin
     return None
 
 
+def lengths(vectors: Array) -> Array:
+    """Of each row, with no copy of the rows. An absurd one may be infinite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.sqrt(np.einsum("ij,ij->i", vectors, vectors)))
+
+
 def calibrated(sensor: Sensor, channel: Channel) -> Channel:
     """With the known bias and matrix taken out. A zero vector is no reading, and stays one."""
     if not (isinstance(sensor, CalibratedSensor) and sensor.calibrated):

@@ -14,11 +14,11 @@ from flightsw.kernels.linalg import fill, matrix_vector, set_diagonal, store, st
 from flightsw.kernels.quaternion import rotation_between
 from flightsw.kernels.vector import dot, norm
 from flightsw.records import Array, record
+from ground.analysis.matrices import apply, inverse, matrix, plus_identity
 from ground.analysis.smoothing.kalman.covariance import factorise, multiply, predict, solve, update
 from ground.analysis.smoothing.kalman.measurements import measure
 from ground.analysis.smoothing.kalman.models import carry, forget, is_lost, move
 from ground.analysis.smoothing.kalman.problem import USED, Problem, Work, attitude, part
-from ground.analysis.smoothing.matrices import apply, inverse, matrix, plus_identity
 
 UNKNOWN_VARIANCE: Final = 3.0
 """rad^2 about each axis, of an attitude that could be anything."""

@@ -11,8 +11,8 @@ from flightsw.kernels.linalg import store
 from flightsw.kernels.quaternion import normalise, turn
 from flightsw.kernels.vector import Vector, add, cross, norm, scale, subtract, vector
 from flightsw.records import Array, Record
+from ground.analysis.matrices import ZERO_VECTOR, Matrix, apply_back, matrix
 from ground.analysis.smoothing.kalman.problem import ABSENT, Work, attitude, part, set_attitude
-from ground.analysis.smoothing.matrices import ZERO_VECTOR, Matrix, apply_back, matrix
 
 _LARGEST_TURN: Final = 0.05  # rad in one step of the integration
 _MOST_STEPS: Final = 2000

@@ -9,12 +9,12 @@ from flightsw.kernels.quaternion import Quaternion, compose, conjugate, quaterni
 from flightsw.kernels.vector import Vector, cross, norm, scale, unit, vector
 from flightsw.kernels.wahba import add_pair, solve_wahba
 from flightsw.records import Array
+from ground.analysis.matrices import ZERO_VECTOR
 from ground.analysis.smoothing.arc import PHOTODIODE_FREEDOM
 from ground.analysis.smoothing.kalman.covariance import predict, update
 from ground.analysis.smoothing.kalman.measurements import measure
 from ground.analysis.smoothing.kalman.models import LOST_VARIANCE, body_rate, carry, forget, is_lost, move
 from ground.analysis.smoothing.kalman.problem import GATED, LEFT_OUT, USED, Problem, Work, set_attitude
-from ground.analysis.smoothing.matrices import ZERO_VECTOR
 
 IGNORED_COST: Final = 9.0
 """The chi-square charged for ignoring a reading. A sound one has about 3."""

@@ -10,9 +10,9 @@ from flightsw.kernels.quaternion import quaternion, rotate_back, rotation_betwee
 from flightsw.kernels.vector import Vector, add, cross, dot, norm, scale, subtract, vector
 from flightsw.models.photodiodes import earth_light
 from flightsw.records import Array, Record
+from ground.analysis.matrices import apply, matrix
 from ground.analysis.smoothing.arc import PHOTODIODE_FREEDOM
 from ground.analysis.smoothing.kalman.problem import ABSENT, Work, attitude, part
-from ground.analysis.smoothing.matrices import apply, matrix
 
 _TERMS: Final = tuple(MATRIX_TERMS.values())
 # A photodiode is poorly modelled at grazing light. Its sigma grows by this as the cosine falls from twice this to it.

@@ -8,9 +8,9 @@ from flightsw.kernels.linalg import fill, set_diagonal, store
 from flightsw.kernels.quaternion import attitude_matrix, from_rotation_vector, normalise, rate_jacobian, turn
 from flightsw.kernels.vector import Vector, add, dot, scale, subtract, vector
 from flightsw.records import Array, Record
+from ground.analysis.matrices import ZERO_VECTOR, apply, matrix
 from ground.analysis.smoothing.kalman.euler import tumble
 from ground.analysis.smoothing.kalman.problem import ABSENT, Problem, Work, attitude, part, set_attitude
-from ground.analysis.smoothing.matrices import ZERO_VECTOR, apply, matrix
 
 LOST_VARIANCE: Final = 0.05
 """rad^2: an interval that adds more to the attitude's variance is beyond a linear model."""

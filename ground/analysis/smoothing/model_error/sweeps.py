@@ -27,7 +27,7 @@ from flightsw.kernels.quaternion import (
 )
 from flightsw.kernels.vector import Vector, add, dot, norm, scale, subtract, vector
 from flightsw.records import Array, Record, record
-from ground.analysis.smoothing.matrices import (
+from ground.analysis.matrices import (
     ZERO,
     ZERO_VECTOR,
     Matrix,

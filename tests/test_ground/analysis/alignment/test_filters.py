@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from alignment_cases import EXTENDED, STAGGERED, simulate
+from alignment_cases import EXTENDED, METHODS, OUTLIERS, STAGGERED, simulate
 from filterpy.kalman import KalmanFilter
 from scipy.linalg import block_diag
 
+from ground.analysis.alignment import sightings
 from ground.analysis.alignment.filters import smooth, solve_augmented, solve_two_stage
 from ground.analysis.alignment.trajectory import TrajectoryFit
 
@@ -14,7 +15,8 @@ def linear_model(settings):
     alignment = simulate(settings).align("two-stage")
     fit = TrajectoryFit(alignment.sightings, alignment.gyro, solve_two_stage)
     fit.linearise(np.zeros(alignment.parameters.size))
-    model = fit.model(alignment.used)
+    (epochs,) = fit.blocks
+    model = fit.model(alignment.used, epochs)
     # filterpy carries the covariance itself, which cannot hold a prior of radians beside noise of arcseconds.
     model.noise_root[0] = np.diag([5e-3] * 3 + [1e-9] * 3)
     return model, alignment.parameters.prior_sigma()
@@ -45,7 +47,7 @@ def test_two_stage_equals_the_augmented_filter_and_filterpy(case):
     model, sigma = linear_model(CASES[case])
     *_, kalman = run_filterpy(model, 0.3 * sigma, sigma)
     for solve in (solve_augmented, solve_two_stage):
-        state_gap, covariance_gap = gaps(solve(model, 0.3 * sigma, sigma), kalman.x[6:], kalman.P[6:, 6:])
+        state_gap, covariance_gap = gaps(solve([model], 0.3 * sigma, sigma), kalman.x[6:], kalman.P[6:, 6:])
         print(case, solve.__name__, state_gap, covariance_gap)
         assert state_gap < 1e-7 and covariance_gap < 1e-8
 
@@ -74,6 +76,19 @@ def test_the_smoother_equals_least_squares_over_the_whole_path():
     inverse = np.linalg.pinv(np.vstack(design))
     expected = np.einsum("kim,kjm->kij", *[inverse.reshape(count, 6, -1)] * 2)
     spread = np.sqrt(np.einsum("kii->ki", expected))
-    states, covariance = smooth(model, parameters)
+    ((*_, states, covariance),) = smooth(lambda _: model, [slice(count)], parameters)
     assert np.abs((states - (inverse @ np.concatenate(right)).reshape(count, 6)) / spread).max() < 1e-6
     assert np.abs((covariance - expected) / (spread[:, :, None] * spread[:, None])).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_cutting_a_log_into_blocks_changes_nothing(method, monkeypatch):
+    case = simulate({**STAGGERED, **OUTLIERS, "duration": 1200})
+    gyro = case.channels["gyro"]
+    case.channels["gyro"] = gyro[(gyro.time_ns < 300e9) | (gyro.time_ns > 420e9)]
+    whole = case.align(method)
+    monkeypatch.setattr(sightings, "_BLOCK", 50)
+    cut = case.align(method)
+    assert max(gaps(cut.posterior, whole.posterior.mean, whole.posterior.root @ whole.posterior.root.T)) < 1e-6
+    assert np.array_equal(cut.used, whole.used) and cut.passes == whole.passes
+    assert cut.misfit.square == pytest.approx(whole.misfit.square, rel=1e-4)

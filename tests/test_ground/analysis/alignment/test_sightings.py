@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from ground.truth.slews import attitude
 
+ALL = slice(None)
 ALL_KINDS = {
     **EXTENDED,
     "duration": 60,
@@ -22,15 +23,20 @@ def alignment():
 
 def test_the_rows_match_finite_differences(alignment):
     sightings, parameters, values = alignment.sightings, alignment.parameters, alignment.posterior.mean
-    attitudes = Rotation.from_quat(attitude(simulate(ALL_KINDS).scenario.truth.options, sightings.time_ns).as_quat())
-    rows = sightings.linearise(values, attitudes)
+    attitudes = Rotation.from_quat(
+        attitude(simulate(ALL_KINDS).scenario.truth.options, sightings.time_ns(ALL)).as_quat()
+    )
+    rows = sightings.linearise(values, ALL, attitudes.as_quat())
     for column, step in enumerate(np.diag(1e-3 * parameters.prior_sigma())):
-        change = rows.residual - sightings.linearise(parameters.moved(values, step), attitudes).residual
+        change = rows.residual - sightings.linearise(parameters.moved(values, step), ALL, attitudes.as_quat()).residual
         np.testing.assert_allclose(
             change, rows.parameters[:, :, column] * step[column], atol=1e-3 * np.abs(change).max() + 1e-9
         )
     for turn in 1e-7 * np.eye(3):
-        change = rows.residual - sightings.linearise(values, attitudes * Rotation.from_rotvec(turn)).residual
+        change = (
+            rows.residual
+            - sightings.linearise(values, ALL, (attitudes * Rotation.from_rotvec(turn)).as_quat()).residual
+        )
         np.testing.assert_allclose(change, rows.attitude @ turn, atol=1e-3 * np.abs(change).max())
 
 
@@ -38,7 +44,8 @@ def test_the_gyros_sensitivity_matches_finite_differences(alignment):
     epochs_ns = np.array([1_300_000_000, 47_800_000_000])
 
     def turn(errors):
-        return alignment.gyro.track(epochs_ns, errors[3:].reshape(3, 3), errors[:3]).between([0], [1])
+        turns = alignment.gyro.turns(epochs_ns[:1], epochs_ns[1:], errors[3:].reshape(3, 3), errors[:3])
+        return turns.rotations, turns.sensitivity
 
     errors = np.append([1e-4, -2e-4, 3e-4], np.linspace(-0.02, 0.03, 9))
     before, (sensitivity,) = turn(errors)
