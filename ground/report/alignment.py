@@ -37,11 +37,13 @@ def headline(summary: Summary) -> str:
 def result_tables(summary: Summary) -> dict[str, list[Row]]:
     """By title. None is empty."""
     relative = summary["relative"]
+    # The field's magnitude, which is all that a sensor on its own has to go by, says nothing of a mount.
+    alone = summary["method"] == "batch" and sum(counts["used"] > 0 for counts in summary["sensors"].values()) < 2
     tables: dict[str, Iterable[Row]] = {
-        "Misalignments about body x, y and z, with one sigma": _turns(summary),
-        f"Relative to {relative['reference']}": _turns(relative),
+        "Misalignments about body x, y and z, with one sigma": () if alone else _turns(summary),
+        f"Relative to {relative['reference']}": () if alone else _turns(relative),
         "Calibration in each sensor's x, y and z, with one sigma": _calibration(summary),
-        "Launch shock": zip(_shock(summary["launch_shock"])),
+        "Launch shock": () if alone else zip(_shock(summary["launch_shock"])),
         "Not determined by these data, and left near the prior": zip(map(_undetermined, summary["undetermined"])),
         "Notes": zip(summary["notes"]),
     }

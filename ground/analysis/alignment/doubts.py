@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import Any, Final
 
 import numpy as np
+from scipy.special import chdtri
 
 from flightsw.core.task import NANOSECONDS
 from ground.analysis.alignment.solve import Alignment
 from ground.analysis.screening.misfits import BURST, UNDERSTATED, misfits
+from ground.analysis.screening.readings import lengths
 from ground.analysis.screening.signs import runs
 from ground.analysis.screening.verdict import fit_verdict
 from ground.analysis.verdict import Finding
@@ -20,6 +22,9 @@ _POOR_SIGMAS: Final = 5.0
 _MANY_REJECTED: Final = 0.2
 # A stretch of residuals counts if its chi-square is over this: real sensors' slow errors reach half of it.
 _STRETCH_SQUARE: Final = 200.0
+# Real sensors have slow errors, which no number of readings averages out. This share of the noise is allowed for them.
+_SLOW_SHARE: Final = 0.25
+_CHANCE: Final = 1e-5
 
 
 def alignment_verdict(
@@ -33,6 +38,8 @@ def alignment_verdict(
     findings = [*alignment.faults, *_gyro_gaps(alignment)]
     for name, counts in summary["sensors"].items():
         findings += _of_sensor(alignment, name, counts)
+    if not any(finding.end == math.inf for finding in findings):
+        findings += _change(alignment)
     return fit_verdict(replace(scenario, sensors=sensors), channels, findings, alignment.sightings.epochs_ns)
 
 
@@ -45,6 +52,34 @@ def _gyro_gaps(alignment: Alignment) -> Iterator[Finding]:
         text = f"{gyro.name} has a lost, frozen or wild reading, and nothing was carried across it"
         for start, end in (gyro.rates.edges_ns[runs(gyro.rates.gap)] / NANOSECONDS).tolist():
             yield Finding("gap", start, end, text, gyro.name)
+
+
+def _change(alignment: Alignment) -> Iterator[Finding]:
+    """The attitude takes up most of a mount's change, so the residuals hardly show it. Two halves' estimates do."""
+    parameters, (first, second) = alignment.parameters, alignment.halves
+    covariance = first.root @ first.root.T + second.root @ second.root.T
+    owned = {}
+    for name, channel in alignment.sightings.channels.items():
+        sensor = parameters.sensors[name]
+        size = 1.0 if sensor.unit_length or channel.references is None else np.median(lengths(channel.references))
+        slow = _SLOW_SHARE * np.array(sensor.axis_noise)
+        mount, bias, scale = (parameters.columns(name, what) for what in ("misalignment", "bias", "scale"))
+        axes = parameters.mount(alignment.posterior.mean, name).as_matrix() * slow / size
+        covariance[np.ix_(mount, mount)] += axes @ axes.T
+        covariance[bias, bias] += slow.max() ** 2
+        covariance[scale, scale] += (slow.max() / size) ** 2
+        owned[name] = np.concatenate([mount, bias, scale])
+
+    def square(without: str | None = None) -> float:
+        at = np.concatenate([np.zeros(0, int), *(columns for name, columns in owned.items() if name != without)])
+        sigma = np.sqrt(covariance[at, at])
+        change = (second.mean - first.mean)[at] / sigma
+        return float(change @ np.linalg.solve(covariance[np.ix_(at, at)] / np.outer(sigma, sigma), change))
+
+    if square() > chdtri(sum(map(len, owned.values())), _CHANCE):
+        name = min(owned, key=square)
+        text = f"the two halves of the log give different results, most of all for {name}: did it move, or change?"
+        yield Finding("misfit", -math.inf, math.inf, text, name)
 
 
 def _of_sensor(alignment: Alignment, name: str, counts: dict[str, Any]) -> Iterator[Finding]:

@@ -159,7 +159,7 @@ class Sightings:
         return profiles, weights
 
     def linearise(self, values: Array, span: slice, attitudes: Array, blur: Array | None = None) -> Rows:
-        """About a quaternion for each sighting. `blur` (n) is that attitude's own variance, where it counts as noise."""
+        """About a quaternion for each sighting. `blur` (n) is that attitude's variance, where it counts as noise."""
         parameters, count = self.parameters, len(attitudes)
         rows = Rows(*(np.zeros((count, 3, *more)) for more in ((), (3,), (parameters.size,), ())))
         for name, channel, mine in self._each(span):

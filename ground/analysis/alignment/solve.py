@@ -14,6 +14,7 @@ from ground.analysis.alignment.evidence import Widened, widen_priors
 from ground.analysis.alignment.filters import solve_augmented, solve_two_stage
 from ground.analysis.alignment.fit import Fit, Gaussian, Misfit
 from ground.analysis.alignment.gyros import GyroLog
+from ground.analysis.alignment.hard_iron import first_values
 from ground.analysis.alignment.parameters import Parameters
 from ground.analysis.alignment.sightings import Sightings
 from ground.analysis.alignment.trajectory import TrajectoryFit
@@ -39,6 +40,7 @@ class Alignment:
     """`posterior` has the parameters, and the errors that are left: a mount's is a further turn, in body axes.
 
     `as_stated` is the posterior with the mounts' prior as it was stated. `logged` counts all of a sensor's readings.
+    `halves` are the steps from there that each half of the used sightings would take alone.
     """
 
     method: str
@@ -53,6 +55,7 @@ class Alignment:
     misfit: Misfit
     used: Array
     passes: int
+    halves: tuple[Gaussian, Gaussian]
 
     @property
     def parameters(self) -> Parameters:
@@ -82,26 +85,30 @@ def align(scenario: Scenario, channels: Mapping[str, Channel], method: str | Non
     if parameters.reference not in sightings.channels:
         raise InputError(f"the logs have no usable reading of {parameters.reference}: choose another align.reference")
     fit: Fit
+    values = first_values(sightings)
     if gyro and method != "batch":
-        fit = TrajectoryFit(sightings, gyro, solve_augmented if method == "kalman" else solve_two_stage)
+        fit = TrajectoryFit(sightings, gyro, solve_augmented if method == "kalman" else solve_two_stage, values)
     else:
         fit = BatchFit(sightings, gyro, settings.window)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return Alignment(
-                method, settings, sightings, gyro, logged, faults, *_iterate(fit, sightings, settings.gate)
-            )
+            posterior, as_stated, prior, misfit, used, passes = _iterate(fit, sightings, values, settings.gate)
+            early = np.cumsum(used, dtype="i4") <= np.count_nonzero(used) // 2
+            first, second = (fit.solve(used & half, -posterior.mean, prior.sigma) for half in (early, ~early))
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise _no_fit("diverged") from error
+    found = posterior, as_stated, prior, misfit, used, passes, (first, second)
+    return Alignment(method, settings, sightings, gyro, logged, faults, *found)
 
 
 def _no_fit(how: str) -> RunError:
     return RunError(f"the alignment {how}: check the logs' units, time tags and references against the scenario")
 
 
-def _iterate(fit: Fit, sightings: Sightings, gate: float) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:
-    parameters = sightings.parameters
-    values, mounts = np.zeros(parameters.size), parameters.misalignments
+def _iterate(
+    fit: Fit, sightings: Sightings, values: Array, gate: float
+) -> tuple[Gaussian, Gaussian, Widened, Misfit, Array, int]:
+    parameters, mounts = sightings.parameters, sightings.parameters.misalignments
     used = _within_gate(fit.linearise(values), sightings.sensor, gate)
     rejections = np.zeros(len(used), "u1")
 

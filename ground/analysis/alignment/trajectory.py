@@ -82,9 +82,9 @@ def _squares(residuals: Array, spreads: Array) -> Array:
 class TrajectoryFit:
     """Its linear model is made anew, one of the `blocks` of epochs at a time, whenever it is needed."""
 
-    def __init__(self, sightings: Sightings, gyro: GyroLog, solver: Solver) -> None:
+    def __init__(self, sightings: Sightings, gyro: GyroLog, solver: Solver, values: Array) -> None:
         self._sightings, self._gyro, self._solver = sightings, gyro, solver
-        self._values, self.blocks = np.zeros(sightings.parameters.size), blocks(sightings.bounds)
+        self._values, self.blocks = values, blocks(sightings.bounds)
         self._linked = gyro.rates.linked(sightings.epochs_ns)
         self._attitudes = self._first_attitudes()
         # The attitudes' covariance, and the sightings that it comes from.

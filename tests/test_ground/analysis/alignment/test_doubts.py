@@ -23,11 +23,12 @@ def test_a_clean_log_is_good(method):
     assert judged(simulate(), method)[1]["findings"] == []
 
 
-@pytest.mark.parametrize("arcsec", [25, 300])
-def test_a_mount_that_moved_is_bad(arcsec):
+@pytest.mark.parametrize("method", ["batch", "two-stage"])
+@pytest.mark.parametrize("arcsec", [15, 300])
+def test_a_mount_that_moved_is_bad(arcsec, method):
     case = simulate()
-    case.channels["st2"] = spoiled(case.channels["st2"], slice(200, None), [arcsec * ARCSEC, 0, 0])
-    assert judged(case)[1]["level"] == "bad"
+    case.channels["st2"] = spoiled(case.channels["st2"], slice(200, None), [0, arcsec * ARCSEC, 0])
+    assert judged(case, method)[1]["level"] == "bad"
 
 
 def test_a_stuck_sensor_is_named_and_left_out():

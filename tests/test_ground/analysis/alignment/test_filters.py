@@ -13,8 +13,7 @@ CASES = {"nominal": {}, "staggered": STAGGERED, "extended": {**EXTENDED, "align.
 
 def linear_model(settings):
     alignment = simulate(settings).align("two-stage")
-    fit = TrajectoryFit(alignment.sightings, alignment.gyro, solve_two_stage)
-    fit.linearise(np.zeros(alignment.parameters.size))
+    fit = TrajectoryFit(alignment.sightings, alignment.gyro, solve_two_stage, np.zeros(alignment.parameters.size))
     (epochs,) = fit.blocks
     model = fit.model(alignment.used, epochs)
     # filterpy carries the covariance itself, which cannot hold a prior of radians beside noise of arcseconds.
