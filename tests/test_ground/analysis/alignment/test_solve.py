@@ -120,7 +120,12 @@ def test_gyro_and_magnetometer_are_calibrated():
     for name, what, truth in (("gyro", "scale", gyro_scale), ("mag", "scale", mag.scale), ("mag", "bias", mag.bias)):
         found, sigma = (np.array(summary["calibration"][name][key]) for key in (what, f"{what}_sigma"))
         assert (np.abs(found - truth) < 3.5 * sigma).all()
-        assert sigma.min() < 0.1 * rms(truth)
+        assert np.median(np.diag(sigma) if name == "gyro" else sigma) < 0.1 * rms(truth)
+    # Off its diagonal, the gyro's matrix holds a turn of the gyro. No data tell that from a turn of all the other
+    # mounts together, so those six elements can only be as sure as the mounts' priors make that rotation.
+    (shared,) = summary["undetermined"]
+    off_diagonal = np.array(summary["calibration"]["gyro"]["scale_sigma"])[~np.eye(3, dtype=bool)]
+    assert off_diagonal == pytest.approx(shared["sigma"], rel=0.05)
     assert relative_nees(summary, case.true_mounts) < CHI_SQUARE_9
 
 
