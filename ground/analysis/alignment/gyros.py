@@ -84,7 +84,9 @@ class Rates:
         steady, spike = np.empty((len(channel), 3)), np.zeros(len(channel), bool)
         for axis, column in enumerate(channel.values.T):
             steady[:, axis] = median_filter(column, _NEIGHBOURS, mode="mirror")
-            changes = np.quantile(np.abs(np.diff(column)), 0.9, method="lower")
+            steps = np.abs(np.diff(column))
+            nearby = median_filter(np.append(steps, steps[-1]), _NEIGHBOURS, mode="mirror")
+            changes = np.maximum(np.quantile(steps, 0.9, method="lower"), nearby)
             spike |= np.abs(column - steady[:, axis]) > _SPIKE_RATIO * (changes + noise)
         np.copyto(steady, channel.values, where=~spike[:, None])
         self._values = steady
@@ -124,6 +126,7 @@ class Rates:
 class GyroLog:
     name: str
     sensor: Gyro
+    readings: GyroReadings
     rates: Rates
 
     @classmethod
@@ -132,7 +135,7 @@ class GyroLog:
             return None
         rates = Rates(readings.channel, max(readings.sensor.axis_noise))
         rates.gap |= readings.frozen > 0
-        return cls(readings.name, readings.sensor, rates)
+        return cls(readings.name, readings.sensor, readings, rates)
 
     def turns(self, earlier_ns: Array, later_ns: Array, scale: Array, bias: Array) -> Turns:
         return self.rates.turns(earlier_ns, later_ns, Rotation.from_quat(self.sensor.mount), scale, bias)

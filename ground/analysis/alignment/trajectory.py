@@ -18,6 +18,7 @@ from flightsw.kernels.linalg import cholesky, store
 from flightsw.kernels.quaternion import attitude_matrix, compose, normalise, rotation_between
 from flightsw.kernels.vector import dot
 from flightsw.records import Array
+from ground.analysis.alignment.eclipse import smoothed_attitudes
 from ground.analysis.alignment.filters import STATES, LinearModel, smooth
 from ground.analysis.alignment.fit import Gaussian, Misfit
 from ground.analysis.alignment.gyros import GyroLog, Turns
@@ -35,6 +36,8 @@ _LEAST_WANDER = 1e-14
 _FIRST_DRIFT = 0.02
 _FIRST_SPAN = 300.0
 _FIRST_NEIGHBOURS = 4
+_JUMP = math.cos(0.2 / 2)  # The product of quaternions that are 0.2 rad apart.
+_ONE_DIRECTION = 0.01
 _LARGEST_TURN = 0.5
 # A sighting that alone fixes the attitude has no residual and no variance: this keeps their ratio finite.
 _MOST_LEVERAGE = 0.99
@@ -86,7 +89,8 @@ class TrajectoryFit:
         self._sightings, self._gyro, self._solver = sightings, gyro, solver
         self._values, self.blocks = values, blocks(sightings.bounds)
         self._linked = gyro.rates.linked(sightings.epochs_ns)
-        self._attitudes = self._first_attitudes()
+        first = self._first_attitudes()
+        self._attitudes = smoothed_attitudes(sightings, gyro.readings, values) if first is None else first
         # The attitudes' covariance, and the sightings that it comes from.
         self._covariance, self._used = np.zeros((len(self._attitudes), 3, 3)), np.zeros(len(sightings), bool)
         self._misfit = Misfit.blank(sightings.freedom, np.arange(len(sightings), dtype="i4"))
@@ -100,8 +104,11 @@ class TrajectoryFit:
         errors = self._sightings.parameters.errors(self._values, self._gyro.name)
         return edges, self._gyro.turns(times_ns[:-1], times_ns[1:], *errors)
 
-    def _first_attitudes(self) -> Array:
-        """Wahba's problem on the sightings around each epoch, so that no one of them is taken on trust."""
+    def _first_attitudes(self) -> Array | None:
+        """Wahba's problem on the sightings around each epoch, so that no one of them is taken on trust.
+
+        None if they jump about where those sightings are all of one direction.
+        """
         sightings, epochs_ns = self._sightings, self._sightings.epochs_ns
         attitudes, totals = np.tile([0.0, 0.0, 0.0, 1.0], (len(epochs_ns), 1)), np.zeros((len(epochs_ns) + 1, 3, 3))
         for epochs in self.blocks:
@@ -118,7 +125,13 @@ class TrajectoryFit:
             stop = np.maximum(np.searchsorted(epochs_ns, epochs_ns[epochs] + span_ns), here + _FIRST_NEIGHBOURS + 1)
             start = np.maximum(start, np.searchsorted(arcs, arcs[epochs]))
             stop = np.minimum(stop, np.searchsorted(arcs, arcs[epochs], side="right"))
-            best = best_attitudes(totals[stop] - totals[start])
+            best = best_attitudes(profiles := totals[stop] - totals[start])
+            jumps = self._linked[epochs][1:] & (
+                np.abs(np.sum(best.as_quat()[1:] * best.as_quat()[:-1], axis=1)) < _JUMP
+            )
+            spreads = np.linalg.svd(profiles[1:][jumps], compute_uv=False)
+            if (spreads[:, 1] < _ONE_DIRECTION * spreads[:, 0]).any():
+                return None
             attitudes[epochs] = (best * Rotation.from_quat(attitudes[epochs])).as_quat()
         return attitudes
 
