@@ -17,6 +17,7 @@ from ground.analysis.screening.traces import ResidualTraces
 from ground.analysis.smoothing.arc import Arc, Source, sensor_axes
 from ground.analysis.smoothing.model_error.gyro import smooth_axis
 from ground.analysis.smoothing.model_error.solver import MISFIT_RATIO, Fit, Solver
+from ground.analysis.smoothing.one_vector import one_vector_findings
 from ground.analysis.smoothing.solved import Solved, tally, trace_residuals, track_table
 from ground.analysis.verdict import Finding
 from ground.data.readings import Channel
@@ -66,6 +67,8 @@ def solve_model_error(
     findings = [*_doubts(arc, fit, summary), *_misfits(arc, names, fit, residuals, _REACH * averaging)]
     if gyro and sigmas is not None:
         findings += _gyro_doubts(arc, gyro, sigmas, averaging)
+    if not gyro and sigmas is not None:
+        findings += one_vector_findings(arc, fit.used, _REACH * averaging)
     del solver, residuals
 
     b, with_bias = fit.track["b"], bool(gyro) and settings.order == 2
