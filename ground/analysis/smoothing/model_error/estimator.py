@@ -16,7 +16,7 @@ from ground.analysis.screening.signs import covered, late, runs
 from ground.analysis.screening.traces import ResidualTraces
 from ground.analysis.smoothing.arc import Arc, Source, sensor_axes
 from ground.analysis.smoothing.model_error.gyro import smooth_axis
-from ground.analysis.smoothing.model_error.solver import MISFIT_RATIO, Fit, Solver
+from ground.analysis.smoothing.model_error.solver import MISFIT_RATIO, TRUSTED_RATIO, Fit, Solver
 from ground.analysis.smoothing.one_vector import one_vector_findings
 from ground.analysis.smoothing.solved import Solved, tally, trace_residuals, track_table
 from ground.analysis.verdict import Finding
@@ -61,7 +61,7 @@ def solve_model_error(
     sigmas, residuals = solver.sigmas(fit), solver.residuals(fit)
     summary = {"weight": fit.weight, "has_root": has_root, "cost": fit.cost, "converged": fit.converged}
     summary |= {"iterations": solver.iterations, "starts": solver.starts, "observable": sigmas is not None}
-    averaging = (fit.weight / solver.weight_for(1.0)) ** (0.5 / settings.order)
+    averaging = solver.averaging_time(fit.weight)
     names = [source.name for source in sources]
     trace_residuals(traces, arc, sources, residuals, fit.used)
     findings = [*_doubts(arc, fit, summary), *_misfits(arc, names, fit, residuals, _REACH * averaging)]
@@ -87,7 +87,10 @@ def _solve(solver: Solver, settings: SmoothSettings, gyro: Gyro | None) -> tuple
     if settings.weight == "constraint" or settings.order == 1 or (gyro and not gyro.bias_walk):
         return solver.constrained()
     fit = solver.cold_start(gyro.bias_walk**-2 if gyro else _QUIET_WEIGHT)
-    return (fit, None) if fit.ratio <= MISFIT_RATIO else solver.constrained(fit)
+    fit, has_root = (fit, None) if fit.ratio <= MISFIT_RATIO else solver.constrained(fit)
+    if gyro or has_root is False or (has_root is None and fit.ratio <= TRUSTED_RATIO):
+        return fit, has_root
+    return solver.cross_validated(fit), None
 
 
 def _no_root(ratio: float, weight: float) -> str:

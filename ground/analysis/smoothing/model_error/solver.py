@@ -19,7 +19,7 @@ from ground.scenario.smooth import SmoothSettings
 MISFIT_RATIO: Final = 1.5
 """A residual ratio above this means a false minimum, or a model that does not fit."""
 # A false minimum can spoil one stretch of an arc and leave the whole arc's ratio well below that.
-_TRUSTED_RATIO: Final = 1.1
+TRUSTED_RATIO: Final = 1.1
 _TRUSTED_LOCAL_RATIO: Final = 2.0
 _STRETCH: Final = 100  # readings
 _HEAD_SHARE: Final = 4
@@ -34,6 +34,10 @@ _NEIGHBOURS: Final = 4  # readings on each side, whose median says how large a r
 _UNOBSERVED: Final = 1e-13  # of the largest eigenvalue of a Hessian scaled to a unit diagonal
 _TYPICAL_AVERAGE: Final = 60.0  # intervals
 _SHORTEST_AVERAGE: Final = 0.03
+_MOST_FOLLOWED: Final = 0.8
+_WEIGHT_STEP: Final = 4.0
+_MOST_WEIGHT_STEPS: Final = 30
+_FLAT: Final = 1e-3
 
 
 @dataclass(frozen=True)
@@ -180,7 +184,7 @@ class Solver:
         each = (fit.squares / self._arc.freedom)[fit.used]
         firsts = np.arange(0, max(len(each) - _STRETCH, 0) + 1, _STRETCH)
         stretches = np.add.reduceat(each, firsts) / np.diff(firsts, append=len(each))
-        return bool(fit.ratio <= _TRUSTED_RATIO and stretches.max() <= _TRUSTED_LOCAL_RATIO)
+        return bool(fit.ratio <= TRUSTED_RATIO and stretches.max() <= _TRUSTED_LOCAL_RATIO)
 
     def _further_starts(self, weight: float) -> Iterator[_Start]:
         yield _STARTS[1]
@@ -199,7 +203,7 @@ class Solver:
         return self._refine(best.track, weight, best.used, True) if thorough and best.ratio > MISFIT_RATIO else best
 
     def constrained(self, earlier: Fit | None = None) -> tuple[Fit, bool]:
-        """The fit whose residual ratio is 1, and True; or the nearest to that, and False."""
+        """The fit whose residual ratio is 1, and True; or the one that predicts best, and False."""
         interval = self._arc.duration / len(self._arc.samples)
         start = self.weight_for(min(_TYPICAL_AVERAGE * interval, self._arc.duration))
         latest = earlier or self.cold_start(start, thorough=False)
@@ -215,7 +219,40 @@ class Solver:
 
         limits = self.weight_for(_SHORTEST_AVERAGE * interval), self.weight_for(self._arc.duration)
         weight, has_root = constrained_weight(ratio_at, latest.weight, *limits)
-        return self._refine(latest.track, weight, latest.used, thorough=True), has_root
+        fit = self._refine(latest.track, weight, latest.used, thorough=True)
+        return fit if has_root else self.cross_validated(fit), has_root
+
+    def averaging_time(self, weight: float) -> float:
+        return float((weight / self.weight_for(1.0)) ** (0.5 / self._settings.order))
+
+    def _share_followed(self, weight: float) -> float:
+        """About how much of the readings' freedom a fit takes up: a smoothing spline's, on each of three axes."""
+        per_axis = self._arc.duration / self.averaging_time(weight) / 2 ** ((self._settings.order + 1) / 2)
+        return float(3 * per_axis / self._arc.freedom.sum())
+
+    def cross_validated(self, fit: Fit) -> Fit:
+        """The nearest minimum of Craven and Wahba's generalised cross-validation, which needs no stated noise.
+
+        The constraint forgets that a fit follows some of the noise, so its root is too stiff for an agile body.
+        """
+
+        def score(fit: Fit) -> float:
+            share = self._share_followed(fit.weight)
+            return fit.ratio / (1 - share) ** 2 if share < _MOST_FOLLOWED else math.inf
+
+        while self._share_followed(fit.weight) >= _MOST_FOLLOWED:
+            fit = self._refine(fit.track, fit.weight * 10, fit.used)
+        for factor in (1 / _WEIGHT_STEP, _WEIGHT_STEP):
+            best = fit
+            for _ in range(_MOST_WEIGHT_STEPS):
+                tried = self._refine(best.track, best.weight * factor, best.used)
+                # While the model is too stiff to bend at all, a looser one scores the same.
+                if score(tried) > score(best) * (1 + _FLAT * (1 if factor < 1 else -1)):
+                    break
+                best = tried
+            if best is not fit:
+                return best
+        return fit
 
     def residuals(self, fit: Fit) -> Array:
         """Whitened, and in each sensor's axes."""

@@ -112,9 +112,7 @@ def test_follows_a_quick_tumble_from_a_cold_start(names, order):
     time_ns, truth, channels = motion(600)
     result = smooth(scenario_with(names, order=order, method="model-error"), channels)
     # Order 1 without a gyro pulls the rate towards zero, so it can do little better than the readings.
-    # Nor can the tracker alone: it is read at every third sample, and its noise about the boresight is 0.02.
-    limit = 0.04 if order == 1 else NOISE["tracker"][2] if names == ("tracker",) else 0.015
-    assert rms(error_of(result.estimates, time_ns, truth)) < limit
+    assert rms(error_of(result.estimates, time_ns, truth)) < (0.04 if order == 1 else 0.015)
     assert result.summary["residual_ratio"] < 1.1
     assert result.summary["arcs"][0]["converged"]
 
