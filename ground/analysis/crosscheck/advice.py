@@ -7,9 +7,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from flightsw.devices import Gyro
+from flightsw.devices import Gyro, MountedSensor, VectorSensor
 from flightsw.records import Array
-from ground.analysis.crosscheck.arcs import Arcs, Track
+from ground.analysis.crosscheck.arcs import Arcs, Setup, Track
 from ground.analysis.crosscheck.fit import Fit, block_means, evaluate, refine
 from ground.analysis.crosscheck.remedies import families, rescaled, rounded, settings, units_by_length
 from ground.data.readings import Channel
@@ -22,6 +22,8 @@ _LEAST_GAIN, _PRICE, _TIE = 60.0, 15.0, 6.0
 _LEAST_SHARED, _SHARE_LEFT, _HARMLESS_SHARED = 0.03, 0.3, 3.0
 _UNDERSTATED: Final = 2.0
 _LARGE_BIAS: Final = 5.0
+# In sigmas: an error of calibration that a filter with those states finds for itself.
+_FORESEEN: Final = 5.0
 
 
 @dataclass(frozen=True)
@@ -150,8 +152,25 @@ def _first_fit(arcs: Arcs) -> Fit:
     return refine(arcs, evaluate(arcs, list(units_by_length(arcs)), np.zeros(3)))
 
 
-def advise(scenario: Scenario, channels: Mapping[str, Channel]) -> list[Advice]:
-    """What to set so that the sensors agree throughout the log. A passing fault gets none."""
+def _is_foreseen(sensor: MountedSensor, fields: tuple[str, ...], before: Setup, after: Setup) -> bool:
+    """Whether the change is one of calibration alone, and within the sigmas that the scenario gives for that."""
+    if isinstance(sensor, VectorSensor):
+        bias, (diagonal, off) = sensor.bias_sigma, np.broadcast_to(sensor.matrix_sigma, 2)
+    else:
+        bias, diagonal, off = 0.0, getattr(sensor, "scale_sigma", 0.0), 0.0
+    matrix = after.matrix / after.scale[:, None] - before.matrix / before.scale[:, None]
+    return bool(
+        set(fields) <= {"bias", "matrix", "scale"}
+        and (np.abs(after.bias - before.bias) <= _FORESEEN * bias).all()
+        and (np.abs(matrix) <= _FORESEEN * np.where(np.eye(3), diagonal, off)).all()
+    )
+
+
+def advise(scenario: Scenario, channels: Mapping[str, Channel], calibrates: bool = False) -> list[Advice]:
+    """What to set so that the sensors agree throughout the log. A passing fault gets none.
+
+    Nor does an error that the scenario foresees, if the estimator `calibrates` the sensors.
+    """
     # Absurd readings overflow, and then simply fit nothing.
     with np.errstate(all="ignore"):
         if not (arcs := Arcs(scenario, channels)).tracks:
@@ -163,7 +182,8 @@ def advise(scenario: Scenario, channels: Mapping[str, Channel]) -> list[Advice]:
             name, before = remedy.sensor, setups[remedy.sensor]
             setups[name], at = remedy.apply(before, fit.x[at : at + remedy.size]), at + remedy.size
             text = remedy.describe(before, setups[name]) + rival
-            advice.append(Advice(remedy.code, name, text, settings(arcs, remedy, fit.setups[name])))
+            if not (calibrates and _is_foreseen(arcs.sensors[name], remedy.fields, before, setups[name])):
+                advice.append(Advice(remedy.code, name, text, settings(arcs, remedy, fit.setups[name])))
         return [*advice, *(_gyro_advice(arcs, fit) if arcs.gyro else ()), *_noise_advice(arcs, fit)]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from flightsw.core.task import NANOSECONDS
 from flightsw.records import Array
+from ground.analysis.calibration import further_states
 from ground.analysis.verdict.blame import Blame, FilterMemory, Memory, Reach
 from ground.analysis.verdict.events import EventWatch
 from ground.analysis.verdict.finding import Finding, covered, verdict_of
@@ -25,11 +26,12 @@ from ground.scenario import Scenario
 _PERSISTENT: Final = 0.4
 
 
-def advice_findings(scenario: Scenario, channels: Mapping[str, Channel]) -> list[Finding]:
+def advice_findings(scenario: Scenario, channels: Mapping[str, Channel], calibrates: bool = False) -> list[Finding]:
     """A wrong setting puts the whole result in doubt."""
     from ground.analysis.crosscheck import advise
 
-    return [Finding(a.code, -math.inf, math.inf, a.text, a.sensor, a.settings) for a in advise(scenario, channels)]
+    advice = advise(scenario, channels, calibrates)
+    return [Finding(a.code, -math.inf, math.inf, a.text, a.sensor, a.settings) for a in advice]
 
 
 def _blank(scenario: Scenario, times: Array) -> float:
@@ -93,7 +95,8 @@ class Judge:
         episodes = [Finding("", episode.start, episode.end, "") for episode in blame.episodes]
         persistent |= covered(episodes, first, last) > _PERSISTENT
         if self._log and (persistent or blame.unexplained or any(w.suspicious for w in self.innovations.values())):
-            advice = advice_findings(self._scenario, self._log)
+            calibrates = not (memory or persistent) and bool(further_states(self._scenario))
+            advice = advice_findings(self._scenario, self._log, calibrates)
             # Noise matters only if the filter's innovations show it.
             if advice := [finding for finding in advice if blame.episodes or finding.code != "noise"]:
                 return [*advice, *found]

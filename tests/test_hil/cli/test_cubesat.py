@@ -26,9 +26,11 @@ def test_its_own_log_gives_the_same_estimates_and_carries_its_orbit(flown, tmp_p
     folder, summary = flown
     flightsw("estimate", folder / "scenario.toml", folder / "sensors.csv", "--out", tmp_path)
     assert (tmp_path / "estimates.csv").read_bytes() == (folder / "estimates.csv").read_bytes()
-    other_seed = flightsw_json("estimate", "cubesat", folder / "sensors.csv")["final"]
+    other_seed = flightsw_json("estimate", "cubesat", folder / "sensors.csv")
     for column in ("qx", "qy", "qz", "qw"):
-        assert other_seed[column] == pytest.approx(summary["final"][column], abs=1e-5)
+        assert other_seed["final"][column] == pytest.approx(summary["final"][column], abs=1e-5)
+    # The sensors disagree, but by no more than the filter was told to find.
+    assert other_seed["verdict"]["level"] == "good"
 
 
 def test_the_filled_in_scenario_has_the_true_calibration_and_starts_from_it(flown):

@@ -30,13 +30,16 @@ def symmetric(random, sigma):
 def check(flight, result, truth):
     error, wrong = flight.score(result.estimates)
     assert error < 0.25 and wrong < 0.01
+    assert result.summary["verdict"]["level"] == "good"
     assert sigmas_off(result.summary["final"], truth).max() < 4
 
 
 def test_the_cubesat_calibrates_itself_on_an_independent_log(data):
     folder = data / "cubesat"
     assert logged_error_deg("cubesat", folder, 5700) < 0.17
-    final = hil.estimate(load_scenario("cubesat"), folder / "log.csv").summary["final"]
+    summary = hil.estimate(load_scenario("cubesat"), folder / "log.csv").summary
+    final = summary["final"]
+    assert all(finding["end"] < 5700 for finding in summary["verdict"]["findings"])
     true = np.genfromtxt(folder / "errors.csv", delimiter=",", names=True)
     assert sigmas_off(final, {name: true[name] for name in true.dtype.names[3:]}).max() < 4
     assert final["sigma_mag_bias_x"] < 20 and final["sigma_gyro_scale_x"] < 1e-3
