@@ -22,8 +22,10 @@ def carlson_update(
     innovation, total = residual - row[0] * x[0], variance
     scale_row(work, 0, root, 0, row[0])
     for i in range(1, n):
-        innovation -= row[i] * x[i]
-        add_scaled_row(work, 0, root, i, row[i])
+        # A sensor sees few of the states.
+        if row[i] != 0.0:
+            innovation -= row[i] * x[i]
+            add_scaled_row(work, 0, root, i, row[i])
     before = np.sqrt(total)
     for j in range(n - 1, -1, -1):
         total += work[0, j] * work[0, j]

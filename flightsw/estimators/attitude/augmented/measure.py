@@ -53,9 +53,8 @@ def _curvature(state: Record, seen: Vector) -> float:
 
     What was already in the attitude's error at the last correction recurs, and so counts for more.
     """
-    across, total = 0.0, attitude_variance(state.root)
-    for axis in _AXES:
-        across += _variance_along(state, cross(axis, seen))
+    total = attitude_variance(state.root)
+    across = max(dot(seen, seen) * total - _variance_along(state, seen), 0.0)
     lasting = min(state.settled_variance / total, 1.0) if total > 0.0 else 0.0
     return 0.5 * across * total * (1.0 + _PERSISTENCE * lasting * lasting)
 

@@ -33,13 +33,15 @@ def _carry(state: Record, settings: Record, dt: float, sign: float, white: Value
     root, moved, wide = state.root, state.saved, state.wide
     n, moving = p.shape(root)[0], p.shape(wide)[0]
     core, fixed, drivers = n - CORE, n - moving, first_driver(state, settings)
-    for i in range(CORE):
+    # A gyro's bias does not move, so its rows stay as they are.
+    first = 3 if sign < 0.0 else 0
+    for i in range(first, CORE):
         scale_row(moved, i, root, core, state.transition[i, RATE])
         for k in range(1, CORE):
             add_scaled_row(moved, i, root, core + k, state.transition[i, RATE + k])
         for k in range(3 if settings.drivers >= 0 else 0):
             add_scaled_row(moved, i, root, drivers + k, state.transition[i, k])
-    for i in range(CORE):
+    for i in range(first, CORE):
         scale_row(root, core + i, moved, i, 1.0)
     set_diagonal(wide, 0.0)
     for i in range(fixed, core):
@@ -84,8 +86,6 @@ def predict_by_gyro(bus: Record, state: Record, settings: Record, time_ns: int) 
     rotation, coupling = attitude_matrix(from_rotation_vector(turned)), rate_jacobian(turned)
     for i in range(3):
         for k in range(3):
-            transition[i, k] = transition[i, ATTITUDE + k] = 0.0
-            transition[i, RATE + k] = 1.0 if i == k else 0.0
             axis = (settings.to_body[0, k], settings.to_body[1, k], settings.to_body[2, k])
             transition[3 + i, k] = -dt * own[k] * dot(coupling[i], axis)
             transition[3 + i, RATE + k] = -dt * coupling[i][k]

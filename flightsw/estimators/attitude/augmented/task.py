@@ -21,7 +21,6 @@ from flightsw.estimators.attitude.augmented.measure import (
 from flightsw.estimators.attitude.augmented.predict import first_driver, predict_by_euler, predict_by_gyro
 from flightsw.estimators.attitude.augmented.states import CORE, States
 from flightsw.estimators.attitude.mekf_steps import has_reading
-from flightsw.kernels.linalg import all_finite, store
 from flightsw.kernels.rows import row_product
 from flightsw.models.rigid_body import ACTUATION
 from flightsw.records import Record, record
@@ -34,22 +33,26 @@ _LOST = 1.0
 def _publish(bus: Record, state: Record, settings: Record, out: Record) -> None:
     root, n = state.root, p.shape(state.root)[0]
     count, drivers = n - CORE, first_driver(state, settings)
+    # Telemetry is in doubles, which a small processor converts slowly, so nothing is read back from it.
+    total = 0.0
     for i in range(count):
         value, sigma = settings.known[i] + state.values[i], math.sqrt(row_product(root, i, root, i))
         if not settings.use_gyro and settings.drivers >= 0 and drivers <= i < drivers + 3:
             value = settings.known[i] * math.exp(state.values[i])
             sigma *= value
         out.numbers[i], out.numbers[count + i] = value, sigma
+        total += value + sigma
     # Telemetry has the attitude first, and the root has it last.
-    covariance = out.numbers[2 * count :]
+    unseen = p.gap_variance(bus)
     for i in range(CORE):
         for j in range(i + 1):
-            covariance[i * (i + 1) // 2 + j] = row_product(root, count + (i + 3) % CORE, root, count + (j + 3) % CORE)
-    unseen = p.gap_variance(bus)
-    for i in range(3 if settings.use_gyro else 0):
-        covariance[i * (i + 3) // 2] += unseen[i]
-    if all_finite(out.numbers):
-        store(bus.solution.covariance, covariance)
+            term = row_product(root, count + (i + 3) % CORE, root, count + (j + 3) % CORE)
+            if i < 3:
+                term += unseen[i] if i == j and settings.use_gyro else 0.0
+                bus.solution.covariance[i * (i + 1) // 2 + j] = term
+            out.numbers[2 * count + i * (i + 1) // 2 + j] = term
+            total += term
+    if math.isfinite(total):
         p.publish_estimate(bus, out)
     else:
         p.restart_estimator(bus, p.Reason.NOT_FINITE)
