@@ -174,7 +174,7 @@ def doubles_in(layout, path=()):
     return [path] if layout.base == "f8" else []
 
 
-@pytest.mark.parametrize("name", ["trmm", "sampex", "alignment", "lst"])
+@pytest.mark.parametrize("name", ["trmm", "sampex", "alignment"])
 def test_only_packets_keep_doubles_when_the_loads_real_type_is_single(name):
     scenario = load_scenario(name)
     for estimator in scenario.estimators:

@@ -16,7 +16,7 @@ from flightsw.checks import positive, within
 from flightsw.devices import AttitudeSensor, Gyro, VectorSensor
 from flightsw.estimators.attitude.measurement import (
     MEASUREMENT,
-    body_axis_variance,
+    angle_walk_variance,
     check_observable,
     error_names,
     linearise,
@@ -240,7 +240,7 @@ def _boot(options: Options, vehicle: p.Vehicle) -> dict[str, Any]:
         raise ValueError("two sensors' names differ only by - and _, so their telemetry would share a name")
     mounts = np.array([sensor.mount for sensor in aligned.values()])
     settings = vars(options) | {
-        "noise": body_axis_variance(gyro),
+        "noise": angle_walk_variance(gyro, vehicle),
         "walk": gyro.bias_walk,
         "bias_sigma": gyro.bias_sigma,
         "mounts": mounts / np.linalg.norm(mounts, axis=1, keepdims=True),

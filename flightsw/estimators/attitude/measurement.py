@@ -28,6 +28,12 @@ def body_axis_variance(sensor: devices.MountedSensor) -> Array:
     return np.asarray(np.square(sensor.to_body * sensor.axis_noise).sum(axis=1))
 
 
+def angle_walk_variance(gyro: devices.Gyro, vehicle: p.Vehicle) -> Array:
+    """What the attitude's variance gains in a second on each body axis: the gyro's noise, or the rounding if more."""
+    rounding = float(np.finfo(vehicle.real).eps) ** 2 / vehicle.flight.period
+    return np.asarray(np.maximum(body_axis_variance(gyro), rounding))
+
+
 @p.entry
 def linearise(bus: Record, reading: Record, q: Values, mount: Values, measurement: Record) -> None:
     """Fill `measurement` for a reading that observes the attitude, about `q` and the sensor's `mount`."""

@@ -141,6 +141,11 @@ def _report(bus: Record, track: Record, reading: Record, outcome: p.Outcome) -> 
 
 
 def _boot(options: FilterOptions, vehicle: p.Vehicle) -> dict[str, Any]:
+    if vehicle.flight.precision == "single":
+        raise ValueError(
+            "it needs double precision: it finds the disturbance to a millionth of its size, and the rounding of "
+            "single precision, frame upon frame, is far more than that"
+        )
     vehicle.only(AngleSensor)
     if vehicle.sensors_of(Actuator):
         vehicle.only(Actuator)
