@@ -3,11 +3,16 @@
 Readings of one time are solved together for the turn u = (F + f0 I)^-1 g. This is the general
 predictive step with S and W = f0 L^2 I both scaled by L, the turn that a unit of model error
 causes: dt if it acts on the rate, and T^2 / 2 if it drives the bias over a horizon T.
+With Euler's equations (the paper's case 2) it is a torque, and L is T^2 / 2 times the inverse inertia.
 """
 
+import functools
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from flightsw import plugin as p
 from flightsw.checks import positive, within
@@ -20,23 +25,23 @@ from flightsw.estimators.attitude.residuals import (
     clear_residuals,
     send_residuals,
 )
-from flightsw.kernels.linalg import fill, inner, set_diagonal, solve_lower, solve_transposed, store
+from flightsw.kernels.linalg import fill, inner, set_diagonal, solve_lower, solve_transposed, store, store_matrix
 from flightsw.kernels.predictive import predictive_add, predictive_clear, predictive_scratch, predictive_solve
 from flightsw.kernels.quaternion import from_rotation_vector, rotate_back, turn
-from flightsw.kernels.vector import dot, scale, subtract, vector
-from flightsw.models.kinematics import attitude_at
+from flightsw.kernels.vector import dot, scale, subtract, times, vector
+from flightsw.models.kinematics import DAMAGED, attitude_at
+from flightsw.models.rigid_body import ACTUATION, PLAIN_BODY, carry_body, set_inertia
 from flightsw.records import REAL, Record, record, round_up
 
 TELEMETRY = (
     *p.ATTITUDE_FIELDS,
-    p.Field("model_error", count=3, doc="in body axes: rad/s on the rate, or rad/s^2 on the bias"),
+    p.Field("model_error", count=3, doc="in body axes: rad/s on the rate, rad/s^2 on the bias, or N m"),
     p.Field("weight", unit="1/rad^2", doc="f0, the weight on the model error"),
 )
 _SENSOR_TRACK = record(seen=MEASUREMENT, waiting="u1", usual_square=REAL, residuals=RESIDUAL_TRACK)
 """`usual_square` is the running mean of the normalised squared innovation, or 0 before the first."""
 
 _USUAL_MEMORY = 16.0
-_NORM_TOLERANCE = 1e-6
 # These filters have no covariance. An estimator that takes over is given this sigma, in rad.
 _HANDOVER_SIGMA = math.radians(0.5)
 _ADAPTATION_RATE, _POWER_MEMORY = 0.01, 100
@@ -47,7 +52,7 @@ _LEAST_WEIGHT, _GREATEST_WEIGHT = 1e3, 1e11
 class SharedOptions:
     """`weight` is f0, in 1/rad^2. `gate` is in sigma. `nominal_rate` stands in for a gyro where there is none."""
 
-    weight: float
+    weight: float | None = None
     gate: float = 7.0
     nominal_rate: Triple = (0.0, 0.0, 0.0)
 
@@ -124,10 +129,11 @@ def _correct(bus: Record, state: Record, settings: Record) -> bool:
         # The model error is found for the horizon but applied for one step. The attitude takes at once
         # all that this would do to it by the horizon, so that no readings need be kept.
         horizon = max(settings.horizon, dt)
-        store(state.out.model_error, scale(turned, -2.0 / (horizon * horizon)))
+        acceleration = scale(turned, 2.0 / (horizon * horizon))
+        store(state.out.model_error, times(settings.error_gain, acceleration))
         for i in range(3):
-            solution.bias[i] += dt * state.out.model_error[i]
-            solution.rate[i] -= dt * state.out.model_error[i]
+            solution.bias[i] -= 0.0 if settings.tumbles else dt * acceleration[i]
+            solution.rate[i] += dt * acceleration[i]
         turned = scale(turned, dt * (2.0 * horizon - dt) / (horizon * horizon))
     elif settings.drives_bias:
         turned = (0.0, 0.0, 0.0)
@@ -151,46 +157,69 @@ def _correct(bus: Record, state: Record, settings: Record) -> bool:
 
 
 @p.kernel
-def _take_readings(bus: Record, state: Record, settings: Record) -> bool:
-    solution = bus.solution
-    for _ in range(p.reading_quota(bus)):
-        if not p.reading_is_ready(bus):
-            break
-        reading = p.take_reading(bus)
-        observes = p.observes_attitude(bus, reading)
-        track = state.sensors[min(reading.sensor, p.shape(state.sensors)[0] - 1)]
-        moves_on = reading.time_ns > solution.time_ns or (observes and track.waiting)
-        if state.waiting and moves_on and not _correct(bus, state, settings):
-            return False
-        if not bus.config.has_gyro:
-            store(bus.gyro.rate, settings.nominal_rate)
-        dt = p.advance(bus, reading.time_ns)
-        if settings.adapts:
-            store(state.sensitivity, rotate_back(from_rotation_vector(scale(solution.rate, dt)), state.sensitivity))
-        if observes:
-            _add(bus, state, settings, reading, track)
-    return not state.waiting or _correct(bus, state, settings)
+def _by_gyro(bus: Record, state: Record, settings: Record, time_ns: int) -> None:
+    if not bus.config.has_gyro:
+        store(bus.gyro.rate, settings.nominal_rate)
+    dt = p.advance(bus, time_ns)
+    if settings.adapts:
+        store(state.sensitivity, rotate_back(from_rotation_vector(scale(bus.solution.rate, dt)), state.sensitivity))
 
 
-def _step(bus: Record, state: Record, settings: Record) -> int:
-    if bus.starting:
-        _start(bus, state, settings)
-    if not settings.adapts:
-        state.out.weight = settings.weight
-    # Every change to the quaternion is a rotation, so only damage can move its norm.
-    if not (_take_readings(bus, state, settings) and abs(inner(bus.solution.q, bus.solution.q) - 1) < _NORM_TOLERANCE):
-        p.restart_estimator(bus, p.Reason.NOT_FINITE)
+@p.entry
+def _by_euler(bus: Record, state: Record, settings: Record, time_ns: int) -> None:
+    solution, body = bus.solution, state.body
+    if time_ns > solution.time_ns:
+        store(body.moments, settings.moments)
+        store_matrix(body.axes, settings.axes)
+        set_inertia(body)
+        store(body.torque, bus.actuation.torque)
+        store(body.momentum, bus.actuation.momentum)
+        carry_body(body, solution.q, solution.rate, p.seconds(time_ns - solution.time_ns))
+        solution.time_ns = time_ns
+
+
+@functools.cache
+def _step_for(advance: Callable[..., None]) -> Callable[..., int]:
+    def step(bus: Record, state: Record, settings: Record) -> int:
+        solution = bus.solution
+        if bus.starting:
+            _start(bus, state, settings)
+        if not settings.adapts:
+            state.out.weight = settings.weight
+        solved = True
+        for _ in range(p.reading_quota(bus)):
+            if not p.reading_is_ready(bus):
+                break
+            reading = p.take_reading(bus)
+            observes = p.observes_attitude(bus, reading)
+            track = state.sensors[min(reading.sensor, p.shape(state.sensors)[0] - 1)]
+            moves_on = reading.time_ns > solution.time_ns or (observes and track.waiting)
+            if state.waiting and moves_on and not _correct(bus, state, settings):
+                solved = False
+                break
+            advance(bus, state, settings, reading.time_ns)
+            if observes:
+                _add(bus, state, settings, reading, track)
+        solved = solved and (not state.waiting or _correct(bus, state, settings))
+        # Every change to the quaternion is a rotation, so only damage can move its norm.
+        if not (solved and abs(inner(solution.q, solution.q) - 1) < DAMAGED):
+            p.restart_estimator(bus, p.Reason.NOT_FINITE)
+            return p.OK
+        if settings.tumbles and not p.waiting_count(bus):
+            advance(bus, state, settings, bus.time_ns)
+        p.publish_estimate(bus, state.out)
+        if bus.report or bus.frame % max(bus.config.major_frame, 1) == 0:
+            for index in range(p.shape(state.sensors)[0]):
+                send_residuals(bus, state.sensors[index].residuals, index)
         return p.OK
-    p.publish_estimate(bus, state.out)
-    if bus.report or bus.frame % max(bus.config.major_frame, 1) == 0:
-        for index in range(p.shape(state.sensors)[0]):
-            send_residuals(bus, state.sensors[index].residuals, index)
-    return p.OK
+
+    return step
 
 
-def _boot(options: SharedOptions, vehicle: p.Vehicle) -> dict[str, Any]:
-    """With a `horizon` among the options the model error drives the bias. Otherwise it corrects the rate."""
+def boot_predictive(given: Mapping[str, Any], vehicle: p.Vehicle, tumbles: bool = False) -> dict[str, Any]:
+    """With a `horizon` among the options the model error drives the bias, or a body that `tumbles`; else the rate."""
     check_observable(vehicle)
+    body = vehicle.spacecraft if tumbles else None
     state = record(
         sensors=(_SENSOR_TRACK, round_up(len(vehicle.sensors), 4)),
         scratch=predictive_scratch(3, 3),
@@ -202,16 +231,22 @@ def _boot(options: SharedOptions, vehicle: p.Vehicle) -> dict[str, Any]:
         sensitivity=(REAL, 3),
         power=REAL,
         steps="i8",
+        **({"body": PLAIN_BODY} if body else {}),
     )
-    given = vars(options)
     settings = {name: given[name] for name in ("weight", "gate", "nominal_rate")}
     settings |= {
         "horizon": given.get("horizon", 0.0),
         "drives_bias": "horizon" in given,
         "adapts": given.get("adapt", False),
+        "tumbles": tumbles,
+        # The model error that gives the body a unit of acceleration.
+        "error_gain": body.matrix if body else -np.eye(3),
     }
-    return {"state": state, "settings": settings}
+    if not body:
+        return {"state": state, "settings": settings}
+    settings["moments"], settings["axes"] = body.principal
+    return {"state": state, "settings": settings, "step": _step_for(_by_euler), "provides": ACTUATION}
 
 
-def predictive_estimator(options: type[SharedOptions]) -> Any:
-    return p.estimator(settings=options, telemetry=TELEMETRY, packets=(RESIDUALS,), boot=_boot)(_step)
+def predictive_estimator(options: type[SharedOptions], boot: Callable[[Any, p.Vehicle], dict[str, Any]]) -> Any:
+    return p.estimator(settings=options, telemetry=TELEMETRY, packets=(RESIDUALS,), boot=boot)(_step_for(_by_gyro))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flightsw.estimators.attitude.predictive_filter import SharedOptions, predictive_estimator
+from flightsw.estimators.attitude.predictive_filter import SharedOptions, boot_predictive, predictive_estimator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,4 +13,4 @@ class Options(SharedOptions):
     adapt: bool = False
 
 
-step = predictive_estimator(Options)
+step = predictive_estimator(Options, lambda options, vehicle: boot_predictive(vars(options), vehicle))

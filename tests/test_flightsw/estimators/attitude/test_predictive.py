@@ -5,6 +5,7 @@ import pytest
 from flights import error_deg, events, logged_error_deg, simulate
 from helpers import DEGREE, angles_between, attitudes, rms
 from scipy.spatial.transform import Rotation
+from tumbles import INERTIA, Tumble, free_motion
 
 from ground.scenario import load_scenario
 from hil.flying.runner import make_world
@@ -104,3 +105,29 @@ def test_outliers_are_refused_but_a_lasting_change_is_followed():
     assert faulty.summary["sensors"]["mag"]["reasons"]["gated"] >= 10
     assert not events(faulty, "restarted")
     assert rms(angles_between(clean.estimates, faulty.estimates)[1100:]) < 0.01 * DEGREE
+
+
+def tumbling(flight, folder, inertia, **options):
+    flight.gyro = None
+    settings = {"spacecraft": {"inertia": inertia}, "estimators.predictive": options}
+    return flight.estimate(folder, settings, estimator="predictive").estimates
+
+
+def test_with_an_inertia_and_no_gyro_the_model_error_is_the_torque(tmp_path):
+    # Slowly, since the torque found is off by a share of about the angle turned in a horizon.
+    flight, torque = Tumble(1, rate_deg=0.3, duration=300), np.array([2e-7, -3e-7, 1e-7])
+    motion = free_motion(np.diag(INERTIA), flight.attitude[0], flight.rate[0], flight.t, lambda *_: torque)
+    flight.attitude, flight.rate = motion
+    flight.mag, flight.sun = flight.attitude.inv().apply(flight.field), flight.attitude.inv().apply([1, 0, 0])
+    estimates = tumbling(flight, tmp_path, INERTIA)
+    found = [estimates[f"model_error_{axis}"][100:].mean() for axis in "xyz"]
+    np.testing.assert_allclose(found, torque, atol=0.1 * np.linalg.norm(torque))
+    assert flight.score(estimates)[0] < 0.2
+
+
+@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 23))])
+def test_it_follows_a_tumble_better_than_the_published_form(seed, tmp_path):
+    flight = Tumble(seed, rate_deg=5, duration=600)
+    told = INERTIA * (1 + 0.02 * flight.random.choice([-1, 1], 3))
+    ours, published = (flight.score(tumbling(flight, tmp_path, told, **given))[0] for given in ({}, {"horizon": 0}))
+    assert ours < published < 5
