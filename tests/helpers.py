@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -80,3 +81,15 @@ def angles_between(first, second):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def init_then_estimate(folder, *logs, **options):
+    """The scenario that `init` prints, what it asks for, and a function that runs `estimate` with it."""
+    import hil
+    from ground import load_scenario
+    from ground.survey.scenario import survey
+
+    draft = survey(logs, **options)
+    (folder / "mine.toml").write_text(draft.text(), "utf-8")
+    needs = [text for remark, text in draft.remarks if remark == "needed"]
+    return tomllib.loads(draft.text()), needs, lambda: hil.estimate(load_scenario(folder / "mine.toml"), logs)

@@ -16,6 +16,7 @@ BUILT_IN: Final = {
     "health": "services.health",
     "upsets": "services.upsets",
     "gyro-sampling": "services.gyro_sampling",
+    "steady-field": "services.steady_field",
     "orbit": "services.orbit",
     "field": "services.field",
     "sun": "services.sun",

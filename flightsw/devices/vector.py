@@ -1,6 +1,6 @@
 """A magnetometer, a Sun sensor, or anything else that reads a vector which is known in inertial axes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Final
 
 import numpy as np
@@ -16,8 +16,9 @@ from flightsw.records import Record
 VECTOR: Final = 2
 MATRIX_TERMS: Final = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 """The six numbers of a symmetric matrix, by the names that they have in outputs."""
-# As `entry.direction`: the calibration task scales the reading, once it has taken out the bias.
-_SCALED_LATER = 2
+SCALED_BY_CALIBRATION: Final = 2
+SCALED_BY_STEADY_FIELD: Final = 3
+"""As `entry.direction`: that task needs the reading at its full length, and scales it afterwards."""
 _BARE = "A vector in the sensor's axes. The flight computer supplies the reference."
 _PAIRED = "A vector in the sensor's axes, and the same vector in inertial axes."
 _VALUE, _REFERENCE = Field("value", count=3), Field("reference", count=3)
@@ -39,6 +40,9 @@ class VectorSensor(CalibratedSensor):
     reference: Triple | str | None = None
     bias_sigma: float = 0.0
     matrix_sigma: float | tuple[float, float] = 0.0
+    # Out of the sensors' digest, because the task that it brings is in the tasks'.
+    steady: bool = field(default=False, repr=False)
+    """On the ground: a reading whose length or dip is not the usual one is set aside."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,6 +60,10 @@ class VectorSensor(CalibratedSensor):
     @property
     def supplier(self) -> str | None:
         return self.reference if isinstance(self.reference, str) else None
+
+    @property
+    def services(self) -> tuple[str, ...]:
+        return super().services + ("steady-field",) * self.steady
 
     @property
     def needs_reference(self) -> bool:
@@ -76,7 +84,8 @@ class VectorSensor(CalibratedSensor):
 
     def describe(self, entry: Record) -> None:
         super().describe(entry)
-        entry.direction = self.direction * (_SCALED_LATER if self.calibrated else 1)
+        scaler = SCALED_BY_STEADY_FIELD if self.steady else SCALED_BY_CALIBRATION if self.calibrated else 1
+        entry.direction = self.direction * scaler
         if isinstance(self.reference, tuple):
             entry.reference, entry.fixed_reference = self.reference, 1
 
@@ -89,7 +98,7 @@ class VectorSensor(CalibratedSensor):
         if sum_of_squares(reading.value) == 0.0 or (reading.referenced and sum_of_squares(reading.reference) == 0.0):
             return Reason.OUT_OF_RANGE
         if entry.direction:
-            if entry.direction != _SCALED_LATER:
+            if entry.direction < SCALED_BY_CALIBRATION:
                 scale_to_unit(reading.value)
             if reading.referenced:
                 scale_to_unit(reading.reference)

@@ -8,6 +8,7 @@ from flightsw.core.bus import first_fresh, sensor_of
 from flightsw.core.declaration import task
 from flightsw.core.task import NoOptions, Stage, Vehicle
 from flightsw.devices import CalibratedSensor, Gyro
+from flightsw.devices.vector import SCALED_BY_CALIBRATION
 from flightsw.jit import shape
 from flightsw.kernels.ring import ring_entry
 from flightsw.kernels.status import OK
@@ -34,7 +35,7 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         position = reading.sensor
         if position < shape(settings.applies)[0] and settings.applies[position]:
             value = times(settings.inverse[position], subtract(reading.value, settings.bias[position]))
-            if sensor_of(bus, reading).direction and dot(value, value) > 0.0:
+            if sensor_of(bus, reading).direction == SCALED_BY_CALIBRATION and dot(value, value) > 0.0:
                 value = unit(value)
             reading.value[0], reading.value[1], reading.value[2] = value
     return OK

@@ -175,6 +175,10 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         if bus.gyro.seen:
             state.unseen += dt * norm(p.held_rate_noise(bus.gyro, reading.time_ns, 0.0))
         if p.observes_attitude(bus, reading):
+            if state.unseen > settings.worst_sigma * settings.worst_sigma / 4.0:
+                # The gyro has lost track of the earlier readings, and they would spoil every fit until `span`.
+                _begin(bus, state)
+                before, state.began_ns = 0, reading.time_ns
             _add_reading(bus, state, settings, reading)
             p.count_reading(bus, reading, True)
     if state.pairs == before:

@@ -14,6 +14,7 @@ from ground.analysis.verdict.blame import Blame, FilterMemory, Memory, Reach
 from ground.analysis.verdict.events import EventWatch
 from ground.analysis.verdict.finding import Finding, covered, verdict_of
 from ground.analysis.verdict.innovations import InnovationWatch, Residuals
+from ground.analysis.verdict.leaps import with_leaps
 from ground.analysis.verdict.readings import ReadingWatch
 from ground.analysis.verdict.residuals import reported
 from ground.analysis.verdict.truth import TruthWatch
@@ -74,6 +75,8 @@ class Judge:
         first, last = (self._first, self._last) if estimated else (0.0, self._latest_tick)
         with np.errstate(all="ignore"):
             findings = self.findings(first, last, persistent=not estimated)
+            if self._log:
+                findings = with_leaps(findings, self._scenario, self._log, FilterMemory([*self.innovations.values()]))
             findings += self._truth.findings(findings, last)
         for name, sensor in self._scenario.sensors.items() if self._log else ():
             if name not in (self._log or ()) and sensor.packet and not sensor.command_packet:

@@ -1,0 +1,1 @@
+"""Look at telemetry, and write a scenario that reads it."""
