@@ -134,7 +134,6 @@ class HandHeld:
                     1.7e9 + t[(np.arange(len(t)) // 4 * 4 + 3).clip(max=len(t) - 1)] + np.arange(len(t)) % 4 * 2e-5
                 )
                 header = "host time," + _names("{}{axis}({})", ("Acc", "g"), ("As", "°/s"), ("H", "uT"), axes="XYZ")
-                self.stamps = arrival - arrival[0]
                 _save(log, header, arrival, acc / GRAVITY, gyro / DEGREE, mag, digits="%.3f")
             case "no header":
                 _save(log, "", t, gyro / DEGREE, acc, mag, delimiter="\t")

@@ -19,6 +19,7 @@ from ground.files.long_form import VALUE_KEYS
 from ground.files.text import NotATable
 from ground.files.units import SizeOf, splits
 from ground.files.unpack import Found, find_tables
+from ground.logs.bursts import spread
 from ground.logs.channels import Rows, make_channel
 from ground.logs.columns import POSITION, Position, SensorColumns, sensor_columns
 from ground.logs.frames import in_inertial_axes
@@ -171,6 +172,9 @@ class _Reader:
                 rows.time_ns[:] = time_ns
         timed: dict[str, list[Rows]] = {}
         for share, rows in parts:
+            if share.columns.given.spread:
+                order = np.argsort(rows.time_ns, kind="stable")
+                rows.time_ns[order] = spread(rows.time_ns[order])
             rows.time_ns[:] -= round(share.columns.given.delay * NANOSECONDS)
             self.ledger.count("before_epoch", rows.places[rows.time_ns < 0])
             timed.setdefault(share.columns.name, []).append(rows[rows.time_ns >= 0])

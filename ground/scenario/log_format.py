@@ -66,6 +66,7 @@ class SensorFormat:
     reference_files: str | tuple[str, ...] | None = None
     frame: Literal["inertial", "earth-fixed", "geodetic", "lvlh", "rtn"] | None = None
     time: TimeFormat | None = None
+    spread: bool = False
 
     def __post_init__(self) -> None:
         within(self, "delay", -1e6, 1e6)

@@ -99,16 +99,16 @@ def settle_rate_unit(gyro: Member, match: Match | None, draft: Draft) -> None:
     gyro.rescale(draft, size, Gyro.units, BY_TURNS)
 
 
-def _at(track: Track, t: Array) -> tuple[Array, Rotation]:
+def attitudes_at(track: Track, t: Array, most: int = _MOST_INSTANTS) -> tuple[Array, Rotation]:
     """Those of these times that the attitudes cover, as rows, and the attitudes then."""
     rows = np.flatnonzero(track.covered(t, t))
-    rows = rows[:: 1 + len(rows) // _MOST_INSTANTS]
+    rows = rows[:: 1 + len(rows) // most]
     return rows, Slerp(track.t, Rotation.from_quat(track.values))(t[rows]) if len(rows) else Rotation.identity(1)
 
 
 def relative_mount(first: Track, second: Track) -> tuple[Rotation, float]:
     """The second's mount on the first, and how far it typically strays from that."""
-    rows, attitudes = _at(first, second.t)
+    rows, attitudes = attitudes_at(first, second.t)
     if len(rows) < 3:
         return Rotation.identity(), math.inf
     mounts = attitudes.inv() * Rotation.from_quat(second.values[rows])
@@ -121,7 +121,7 @@ def sighted_axes(attitude: Track, member: Member) -> tuple[Array, float]:
     """The orthogonal matrix from a vector sensor's axes to the attitude's, and the angle that it leaves."""
     assert member.references is not None
     known = np.flatnonzero(np.isfinite(member.references).all(axis=1) & member.values.any(axis=1))
-    rows, attitudes = _at(attitude, member.t[known])
+    rows, attitudes = attitudes_at(attitude, member.t[known])
     if len(rows) < 3:
         return np.eye(3), math.inf
     expected, seen = (

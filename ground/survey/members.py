@@ -32,6 +32,8 @@ class Member:
     values: Array
     references: Array | None = None
     """Inertial vectors for these readings; NaN where none was worked out."""
+    bias: Array | None = None
+    """What has been taken out of the values, in the sensor's axes."""
     log: str = field(init=False)
     table: str = field(init=False)
 
@@ -62,6 +64,7 @@ class Member:
     def rearrange(self, draft: Draft, to_body: Array, why: str, guess: bool = False) -> None:
         """`to_body` only reorders and reverses the axes."""
         self.values = self.values @ to_body.T
+        self.bias = None if self.bias is None else to_body @ self.bias
         order, signs = np.abs(to_body).argmax(axis=1), to_body.sum(axis=1)
         if (order != range(3)).any():
             columns = [draft.get(self.log, "columns", self.series.columns)[i] for i in order]
@@ -100,6 +103,10 @@ def describe(member: Member, draft: Draft, common: TimeFormat) -> None:
     draft.set(member.log, "columns", series.columns)
     if series.time != common:
         draft.set(member.log, "time", _time_keys(series.time))
+    if series.is_spread:
+        draft.set(
+            member.log, "spread", True, "the rows are stamped in bunches, and taken to be evenly spaced", "guessed"
+        )
     draft.say("guessed" if series.by_values else "found", f"{member.name}: {series.label}")
 
 

@@ -74,12 +74,15 @@ def groups_of(names: dict[int, str]) -> Iterator[Group]:
     for place, name in names.items():
         text = " ".join(_AXIS_WORDS.get(word, word) for word in words(name).split())
         for mark in re.finditer(r"[a-z]|\d+", text):
+            # In `sun_px_y`, the x is part of the sensor's name.
+            if mark[0] in "xyz" and text[mark.end() :] in (" x", " y", " z"):
+                continue
             families[text[: mark.start()].strip(), text[mark.end() :].strip()].setdefault(mark[0], place)
     taken: set[int] = set()
     runs = [[str(i) for i in range(first, first + count)] for count in range(32, 4, -1) for first in (0, 1)]
     marks: Sequence[str]
     for marks in (*_MARKS[:5], *runs, *_MARKS[5:]):
-        # Of two ways to group `sun_px_x` and its like, the one by the last mark.
+        # Of two ways to group `gyro_1_2` and its like, the one by the last mark.
         for (before, after), found in sorted(families.items(), key=lambda item: len(item[0][1])):
             places = tuple(found.get(mark, -1) for mark in marks)
             if -1 not in places and taken.isdisjoint(places):

@@ -30,6 +30,7 @@ _EARTH_RATE, _LOW_ORBIT_KM = 7.292115e-5, 1e5
 _MOST_REFERENCES = 600
 # Lengths within this ratio are in one unit.
 _SAME_UNIT = 1.4
+_SCALE_ERROR = 0.03
 
 
 def nearest_unit(units: dict[str, float], size: float) -> str:
@@ -168,7 +169,7 @@ def take_level_axes(gravity: Member, fields: Sequence[Member], draft: Draft) -> 
     draft.set(
         gravity.table,
         "reference",
-        [0, 0, 9.81],
+        [0, 0, figures(gravity.length if abs(gravity.length / GRAVITY - 1) < _SCALE_ERROR else GRAVITY, 4)],
         "at rest it reads upwards: the inertial axes are east, north and up",
         "found",
     )
@@ -181,5 +182,7 @@ def take_level_axes(gravity: Member, fields: Sequence[Member], draft: Draft) -> 
         dip = (
             f"north, and {-math.degrees(math.asin(rise)):.1f} deg down, as measured; add the declination for true north"
         )
+        if member.bias is not None:
+            draft.set(member.table, "bias", figures(member.bias, 4), "only so is the field's length steady", "found")
         draft.set(member.table, "direction", True)
         draft.set(member.table, "reference", figures([0, math.sqrt(1 - rise**2), rise], 4), dip, "found")

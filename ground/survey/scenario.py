@@ -23,6 +23,7 @@ from ground.survey.axes import Axes
 from ground.survey.clocks import FRACTIONS
 from ground.survey.conventions import best_match, settle_rate_unit
 from ground.survey.draft import Draft, figures
+from ground.survey.iron import take_out_hard_iron
 from ground.survey.members import Member, describe, describe_time, members_of
 from ground.survey.references import GRAVITY, Orbit, take_columns, take_level_axes, take_model
 from ground.survey.series import ORIGIN, Series, all_series
@@ -229,6 +230,8 @@ def survey(
         match = found.choose_gyro()
         members, orbit = found.members(tle, epoch)
         every = list(members)
+        for field in (member for member in members if member.kind == names.FIELD and found.on_ground):
+            take_out_hard_iron(field)
         for gyro in (member for member in members if member.kind == names.GYRO):
             settle_rate_unit(gyro, match, draft)
         handedness = round(np.linalg.det(match.matrix)) if match and match.is_unique else None

@@ -19,6 +19,7 @@ from ground.files.header import KEY
 from ground.files.text import NotATable
 from ground.files.units import Measures, SizeOf, size_among, splits, unit_key
 from ground.files.unpack import Found
+from ground.logs.bursts import spread, within_bursts
 from ground.logs.columns import Position, size_for
 from ground.logs.names import shared_unit
 from ground.logs.times import NO_TIME, Clock
@@ -31,6 +32,7 @@ from ground.survey.names import Group, groups_of, kind_named, plain_name, words
 ORIGIN: Final = datetime(2000, 1, 1, tzinfo=UTC)
 """Dates count from this until the first reading is known."""
 FEWEST_READINGS: Final = 3
+_FRESH_IN_A_BURST: Final = 0.05
 _ANY_VECTOR = VectorSensor(noise=1.0)
 _GRAVITY_UNITS = ("ms2", "g")
 # The least and greatest length of each, in the units that it usually comes in.
@@ -63,6 +65,7 @@ class Series:
     by_values: bool = False
     """Its names say nothing."""
     is_used: bool = False
+    is_spread: bool = False
     unit_in_header: bool = False
     patterns: tuple[str, ...] = ()
     is_ambiguous: bool = False
@@ -113,6 +116,14 @@ def _unnamed_groups(file: TableFile, places: list[int]) -> Iterator[Group]:
         count = 4 if alike and _kind_by_values(np.column_stack(four)) else 3
         yield Group(tuple(places[:count]), "")
         places = places[count:]
+
+
+def _evened(series: Series) -> Series:
+    """Rows that merely repeat each other are no burst."""
+    inside = within_bursts(series.time_ns)
+    if 3 * inside.sum() > len(inside) and np.diff(series.values, axis=0).any(axis=1)[inside].mean() > _FRESH_IN_A_BURST:
+        series.time_ns, series.is_spread = spread(series.time_ns), True
+    return series
 
 
 class _Table:
@@ -182,7 +193,7 @@ class _Table:
             rows = np.flatnonzero((time_ns != NO_TIME) & (np.abs(values) < 1e30).all(axis=1))
             rows = rows[np.argsort(time_ns[rows], kind="stable")]
             unit = min(measure.units, default=unit)
-            yield self._named(group, clock, guessed, time_ns[rows], values[rows], unit)
+            yield _evened(self._named(group, clock, guessed, time_ns[rows], values[rows], unit))
 
     def _named(self, group: Group, clock: Clock, guessed: bool, time_ns: Array, values: Array, unit: str) -> Series:
         text, columns = self._words(group), [self.file.names[place] for place in group.places]
@@ -192,7 +203,7 @@ class _Table:
         live = values[values.any(axis=1)]
         kind = (_kind_by_unit(unit, named) if known else None) or named if values.shape[1] == 3 else None
         by_values = kind is None and len(live) >= FEWEST_READINGS
-        if re.search(r"(?<!angular )(?<!ang )\bvel|gpsvel", text) and kind != names.GYRO:
+        if re.search(r"(?<!angular )(?<!ang )\bvel|gpsvel|^v\b", text) and kind != names.GYRO:
             kind, by_values = "velocity", False
         return Series(
             kind=_kind_by_values(live) if by_values else kind,

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from flightsw.records import Array
 from ground.data.errors import counted
 from ground.survey import names
+from ground.survey.conventions import attitudes_at
 from ground.survey.draft import Draft, figures
 from ground.survey.members import Member
 from ground.survey.noise import Agreement, agreement, jumps_of, liveliest, roughness, rounding, sigma
@@ -22,6 +23,9 @@ _WALK_SHARE = 0.02  # 1/s: the bias walk for each unit of angle random walk, as 
 # For a unit in the hand: a gyro's noise that covers errors of scale; and the seconds for tilt and heading to settle.
 _HAND_HELD_NOISE, _TILT_TIME, _HEADING_TIME = 1e-3, 4.0, 25.0
 _CLIPPED_READINGS = 8
+_AVERAGED, _MOST_COMPARED = 8, 20_000
+# In rad/s: at rest a gyro reads no more than the first, and no less steadily than the second.
+_LARGEST_BIAS, _AT_REST = 0.15, 0.01
 
 
 def _instant_fits_better(rates: Track, others: Sequence[Member]) -> bool | None:
@@ -33,6 +37,13 @@ def _instant_fits_better(rates: Track, others: Sequence[Member]) -> bool | None:
             ratios.append(math.log(instant.misfit / mean.misfit))
     clearest = max(ratios, key=abs, default=0.0)
     return clearest < 0 if abs(clearest) > 0.08 else None
+
+
+def _clips_at(rates: Array) -> float | None:
+    """The largest rate, if far more readings are at it than just under it, and not for want of finer steps."""
+    sizes = np.abs(rates)
+    at, under = (int((np.abs(sizes / sizes.max() - share) < 0.0025).sum()) for share in (0.998, 0.9875))
+    return float(sizes.max()) if at > _CLIPPED_READINGS * (under + 1) and len(np.unique(rates)) > 200 else None
 
 
 def _tune_gyro(gyro: Member, found: dict[str, Agreement], others: Sequence[Member], draft: Draft) -> float:
@@ -53,13 +64,7 @@ def _tune_gyro(gyro: Member, found: dict[str, Agreement], others: Sequence[Membe
     draft.set(gyro.table, "bias_sigma", figures(bias), "rad/s: enough for the drift that was seen")
     walk = min(_WALK_SHARE * noise, bias / math.sqrt(span) / 3)
     draft.set(gyro.table, "bias_walk", figures(walk, 1), "rad/s/sqrt(s), which a log does not show", "guessed")
-    largest = np.abs(gyro.values).max()
-    if (
-        _CLIPPED_READINGS
-        <= (np.abs(gyro.values) > 0.995 * largest).sum()
-        > 8 * ((np.abs(gyro.values) / largest // 0.005) == 197).sum() + 8
-        and len(np.unique(gyro.values)) > 200
-    ):
+    if largest := _clips_at(gyro.values):
         draft.set(gyro.table, "range", figures(0.99 * largest, 3), "rad/s: it clips there", "found")
     return noise
 
@@ -108,6 +113,18 @@ def _in_own_axes(member: Member, draft: Draft) -> Array:
     return np.asarray((Rotation.from_quat(member.values) * mount).as_quat())
 
 
+def _take_bias_at_rest(gyro: Member, draft: Draft) -> None:
+    """A bias that is known cannot be mistaken for the effects of shaking."""
+    rates = gyro.track
+    count = max(round(1 / rates.step), 10)
+    seconds = rates.values[: len(rates.t) // count * count].reshape(-1, count, 3)
+    means = seconds.mean(axis=1)
+    means = means[(seconds.std(axis=1).max(axis=1) < _AT_REST) & (np.abs(means).max(axis=1) < _LARGEST_BIAS)]
+    if len(means) >= 3:
+        draft.set(gyro.table, "bias", figures(np.median(means, axis=0), 3), "rad/s: what it reads at rest", "found")
+        draft.set(gyro.table, "bias_sigma", figures(max(3 * means.std(axis=0).max(), 2e-3)), "rad/s: what may be left")
+
+
 def _tune_hand_held(others: Sequence[Member], noise: float, draft: Draft) -> None:
     for member in others:
         angle = noise / math.sqrt(Track.of(member.t, member.values, unit_length=False).step)
@@ -120,15 +137,44 @@ def _tune_hand_held(others: Sequence[Member], noise: float, draft: Draft) -> Non
     draft.set("estimators.mekf", "gate", 1000, "shaking averages out only if none of it is refused")
 
 
+def _widen_for_each_other(trackers: Sequence[Member], draft: Draft) -> None:
+    """Errors that change slowly, as when stars cross pixels, show in how two trackers differ, and do not average."""
+
+    def covariance(member: Member) -> Array:
+        to_body = Rotation.from_quat(draft.get(member.table, "mount", (0, 0, 0, 1))).as_matrix()
+        return np.asarray(to_body * np.square(draft.get(member.table, "noise")) @ to_body.T)
+
+    ratios = {}
+    for member in trackers[1:]:
+        rows, attitudes = attitudes_at(trackers[0].track, member.t[:_MOST_COMPARED], _MOST_COMPARED + 1)
+        if len(rows) > 8 * _AVERAGED:
+            differences = (attitudes.inv() * Rotation.from_quat(member.values[rows])).as_rotvec()
+            root = np.linalg.cholesky(covariance(trackers[0]) + covariance(member))
+            whitened = np.linalg.solve(root, differences.T).T[: len(rows) // _AVERAGED * _AVERAGED]
+            ratios[member] = float(sigma(whitened.reshape(-1, _AVERAGED, 3).sum(axis=1)).max()) / math.sqrt(_AVERAGED)
+    for member, ratio in ({trackers[0]: min(ratios.values())} | ratios if ratios else {}).items():
+        if ratio > 1.2:
+            noise = figures(np.multiply(draft.get(member.table, "noise"), ratio))
+            draft.set(member.table, "noise", noise, "rad, measured, and enough for how the trackers differ")
+
+
+def _rate_changes(track: Track, lag: int, white: float) -> tuple[Array, float]:
+    """The rates over this lag, and their random walk beyond what `white` noise in the readings accounts for."""
+    first, last = track.pairs(lag, track)
+    spans = (track.t[last] - track.t[first])[:, None]
+    rates = track.changes(first, last) / spans
+    both = np.flatnonzero(last + lag < len(track.t))
+    later = track.changes(last[both], last[both] + lag) / (track.t[last[both] + lag] - track.t[last[both]])[:, None]
+    wander = np.nan_to_num(sigma((later - rates[both]) / np.sqrt(spans[both])).max())
+    return rates, math.sqrt(max(wander**2 - 6 * white**2 / (lag * track.step) ** 3, 0))
+
+
 def _tune_without_gyro(others: Sequence[Member], draft: Draft) -> None:
     """The rate is a state, which must wander as fast as the body's did."""
     track = max(others, key=lambda member: member.kind == names.ATTITUDE).track
-    first, last = track.pairs(lag := max(track.telling_lag(track) // 4, 1), track)
-    spans = (track.t[last] - track.t[first])[:, None]
-    rates = track.changes(first, last) / spans
-    later = np.searchsorted(first, first + lag)
-    both = np.flatnonzero(later < len(first))
-    wander = np.nan_to_num(sigma((rates[later[both]] - rates[both]) / np.sqrt(spans[both])).max())
+    lag, white = max(track.telling_lag(track) // 4, 1), float(np.nan_to_num(roughness(track)).max())
+    rates, wander = _rate_changes(track, lag, 0.0)
+    wander = max([wander, *(_rate_changes(track, lag >> k, 1.5 * white)[1] for k in range(1, lag.bit_length()))])
     most = figures(max(float(np.quantile(np.abs(rates), 0.95)) if len(rates) else 0.0, 2e-3))
     draft.set(
         "estimators.mekf",
@@ -156,8 +202,11 @@ def tune(members: Sequence[Member], every: Sequence[Member], draft: Draft) -> No
         found = {m.name: fit for m in others if (fit := agreement(rates, m.track, bool(instant)))}
         noise = _tune_gyro(gyro, found, others, draft)
         if any(member.kind == names.GRAVITY for member in others):
+            _take_bias_at_rest(gyro, draft)
             return _tune_hand_held(others, noise, draft)
     elif others:
+        if any(member.kind == names.GRAVITY for member in others):
+            draft.ask("no gyro was found, and a unit in the hand needs one: add it, and map its columns")
         _tune_without_gyro(others, draft)
     for member in others:
         _tune_sensor(member, found.get(member.name), draft)
@@ -166,4 +215,4 @@ def tune(members: Sequence[Member], every: Sequence[Member], draft: Draft) -> No
             if jumps := jumps_of(member.track, found.get(member.name)):
                 why = f"{member.name} jumps {counted(jumps, 'time')}, and the estimate follows after so many readings"
                 draft.set("estimators.mekf", "max_refused", 2, why, "found")
-    return None
+    return _widen_for_each_other([member for member in others if member.kind == names.ATTITUDE], draft)

@@ -23,6 +23,7 @@ AXES: Final = np.array(
 # A turn of this many rad stands out of noise, and still nearly adds as a vector.
 _GOOD_TURN, _MOST_PAIRS, _FEWEST_PAIRS = 0.12, 1500, 6
 _HOLE = 4.0
+_LIVELY = 0.88  # a quantile
 # Shares of the turn that stay unexplained: by an explanation at all; and by one as good as the best, or far better.
 _EXPLAINED, _AS_GOOD, _FAR_BETTER = 0.5, 1.35, 0.5
 
@@ -83,7 +84,7 @@ class Track:
         """The least at which its livelier readings differ by a good turn."""
         lag = 1
         while 16 * lag < len(self.t) and len(self.pairs(2 * lag, within)[0]) > 4 * _FEWEST_PAIRS:
-            if np.quantile(np.linalg.norm(self.changes(*self.pairs(lag, within)), axis=1), 0.88) > _GOOD_TURN:
+            if np.quantile(np.linalg.norm(self.changes(*self.pairs(lag, within)), axis=1), _LIVELY) > _GOOD_TURN:
                 break
             lag *= 2
         return lag
@@ -115,6 +116,8 @@ class Comparison:
         sizes = np.linalg.norm(sums, axis=1)
         # At rest there is only noise, and the largest turns do not add as vectors.
         middle, most = np.quantile(sizes, (0.5, 0.98)) if len(sizes) > 40 else (0.0, sizes.max(initial=0))
+        if len(sizes) > 40 and np.quantile(np.linalg.norm(changes, axis=1), _LIVELY) > _GOOD_TURN / 2:
+            most = min(most, 3 * np.quantile(sizes, _LIVELY))
         lively = (sizes > max(middle, most / 5)) & (sizes <= most)
         self._sums, self._changes = sums[lively], changes[lively]
         self._effects = sensor.effects(first, last)[lively]

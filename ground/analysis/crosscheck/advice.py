@@ -24,6 +24,7 @@ _UNDERSTATED: Final = 2.0
 _LARGE_BIAS: Final = 5.0
 # In sigmas: an error of calibration that a filter with those states finds for itself.
 _FORESEEN: Final = 5.0
+_LARGEST_CALIBRATION: Final = 2.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,16 @@ def _price(fit: Fit) -> float:
     return fit.cost + _PRICE * last.size + (_TIE / 3) * (2 * early + (last.sensor not in fit.misfits))
 
 
+def _is_absurd(arcs: Arcs, fit: Fit) -> bool:
+    """A calibration that shrinks the readings to nothing takes away any misfit, such as that of a shaken unit."""
+    parts = np.split(fit.x[3:], np.cumsum([remedy.size for remedy in fit.remedies]))
+    return any(
+        np.abs(x).max() > _LARGEST_CALIBRATION
+        for remedy, x in zip(fit.remedies, parts, strict=False)
+        if remedy.code in ("matrix", "bias") or (remedy.code == "scale" and remedy.sensor != arcs.gyro)
+    )
+
+
 def _candidates(arcs: Arcs, fit: Fit) -> Iterator[Fit]:
     # Of a still body, a gyro reads only its own errors, and any change that shrinks them would seem to help.
     still = (
@@ -80,7 +91,8 @@ def _candidates(arcs: Arcs, fit: Fit) -> Iterator[Fit]:
                 start = np.concatenate([fit.x[:3] * (len(family) == 1), fit.x[3:], np.zeros(family[0].size)])
                 tried = [evaluate(arcs, (*fit.remedies, remedy), start) for remedy in family]
                 for first in sorted(tried, key=lambda first: first.cost)[: 1 if family[0].size else 3]:
-                    if (refined := refine(arcs, first)).cost < still - _LEAST_GAIN or name != arcs.gyro:
+                    refined = refine(arcs, first)
+                    if (refined.cost < still - _LEAST_GAIN or name != arcs.gyro) and not _is_absurd(arcs, refined):
                         yield refined
 
 
@@ -88,7 +100,9 @@ def _mend(arcs: Arcs, start: Fit) -> tuple[Fit, list[str]]:
     """The best fit, and for each of its remedies any words on another that would do as well."""
     fit, rivals = start, [""] * len(start.remedies)
     while len(fit.remedies) < _MOST_REMEDIES and _shared(arcs, fit) > _LEAST_SHARED:
-        best, *others = sorted(_candidates(arcs, fit), key=_price)
+        if not (candidates := sorted(_candidates(arcs, fit), key=_price)):
+            break
+        best, *others = candidates
         if _price(best) > fit.cost - _LEAST_GAIN or _shared(arcs, best) > 0.9 * _shared(arcs, fit):
             break
         chosen = best.remedies[-1]
