@@ -6,13 +6,17 @@ prints each run that breaks the promise, and the totals.
 """
 
 import argparse
+import tempfile
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
-from fault_cases import in_doubt, share_wrong_in_silence
+from fault_cases import Trial, in_doubt, share_wrong_in_silence
+from log_faults import log_uniform, write_random_faults
 
-import hil
+from ground.data.tables import join, length, stack
 from ground.scenario import load_scenario
+from hil.flying.runner import Route, RunFailed, fly, make_world
 
 MEMS = {
     "sensors.gyro": {"kind": "gyro", "noise": 5e-5, "bias_walk": 1e-6, "bias_sigma": 3e-3},
@@ -34,14 +38,13 @@ SCENARIOS = {
     "lst": ("lst", {"duration": 200}, 200),
     "mems": ("trmm", MEMS | {"duration": 5500}, 5500),
 }
+# Logs of the independent simulation, with kinds of fault that a scenario cannot inject.
+LOGS = {"tracker-log": "tracker", "mems-log": "mems"}
+NOTHING = {"findings": []}
 KINDS = ("dropout", "stuck", "zero", "spike", "bias", "nan", "clock")
 SIGHTING_KINDS = ("dropout", "nan", "clock")
 # An actuator states no noise. This is the command that moves the angle by its sensor's noise in a second.
 ACTUATOR_SIGMA = 2e-7
-
-
-def log_uniform(random, least, most):
-    return float(np.exp(random.uniform(np.log(least), np.log(most))))
 
 
 def draw_fault(scenario, seconds, random):
@@ -69,7 +72,7 @@ def draw_fault(scenario, seconds, random):
 
 def is_undetectable(name, fault):
     """An offset that is there from the first reading, and that the readings cannot tell from the truth."""
-    if fault["start"] > 0 or "rate" in fault or "stop" in fault:
+    if fault["start"] > 0 or "rate" in fault or fault.get("stop", np.inf) < np.inf:
         return False
     # The only sensor's zero, the only sensor's clock, and what looks just like the misalignments that are sought.
     if name == "alignment":
@@ -85,45 +88,71 @@ def draw(name, seed):
     return load_scenario(source, {**settings, "faults": faults}, seed=seed), faults
 
 
-def errors_and_sigmas(result):
-    """Of the attitude, or the single axis's angle, at the times that have a truth."""
-    if not len(t := result.errors["t"]):
-        return t, np.zeros((0, 1)), np.zeros((0, 1))
-    states = ["angle"] if "angle" in result.errors else [f"attitude_{axis}" for axis in "xyz"]
-    rows = np.searchsorted(result.estimates["t"], t)
-    errors = np.column_stack([result.errors[state] for state in states])
-    return t, errors, np.column_stack([result.estimates[f"sigma_{state}"][rows] for state in states])
+class _Rows:
+    """An observer that keeps the attitude's errors and sigmas, or the single axis's, even if the run then fails."""
+
+    def __init__(self):
+        self.estimates, self.errors = [], []
+
+    def add(self, batch):
+        self.estimates.append(batch.estimates)
+        self.errors.append(batch.errors)
+
+    def trial(self, verdict):
+        estimates, errors = join(self.estimates), join(self.errors)
+        if not length(errors):
+            return Trial(verdict, np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)))
+        states = ["angle"] if "angle" in errors else [f"attitude_{axis}" for axis in "xyz"]
+        rows = np.searchsorted(estimates["time_ns"], errors["time_ns"])
+        sigmas = stack(estimates, [f"sigma_{state}" for state in states])[rows]
+        return Trial(verdict, errors["time_ns"] / 1e9, stack(errors, states), sigmas)
 
 
-def fly(scenario):
-    """The share of rows that are wrong in silence, the share in doubt, and the findings that need no truth."""
-    result = hil.run(scenario)
-    verdict = {"findings": [f for f in result.summary["verdict"]["findings"] if f["code"] != "nees"]}
-    t, errors, sigmas = errors_and_sigmas(result)
-    doubt = in_doubt(t, verdict).mean() if len(t) else 1.0
-    return share_wrong_in_silence(t, errors, sigmas, verdict), doubt, verdict["findings"]
+def simulated(name, seed):
+    """The faults, and the result without the findings that need the truth."""
+    (scenario, faults), rows = draw(name, seed), _Rows()
+    try:
+        summary = fly(scenario, make_world, Route(), [rows])
+    except RunFailed as failure:
+        summary = failure.summary
+    return faults, rows.trial({"findings": [f for f in summary["verdict"]["findings"] if f["code"] != "nees"]})
+
+
+def logged(name, seed):
+    with tempfile.TemporaryDirectory() as folder:
+        faults = write_random_faults(LOGS[name], seed, Path(folder))
+        try:
+            return faults, Trial.of(Path(folder), {})
+        except RunFailed as failure:
+            assert not failure.summary["estimates"], failure
+            return faults, _Rows().trial(failure.summary["verdict"])
+
+
+def describe(faults, findings):
+    spans = [f"{f['code']} {f.get('sensor')} {f['start']:.0f}-{f['end']:.0f}" for f in findings[:6]]
+    brief = np.vectorize(lambda value: value if isinstance(value, str) else f"{value:.4g}")
+    return f"{[{key: brief(value).tolist() for key, value in f.items()} for f in faults]}; {spans}".replace("'", "")
 
 
 def campaign(name, seeds, show=print):
     counts = Counter()
     for seed in seeds:
-        scenario, faults = draw(name, seed)
-        wrong, doubt, findings = fly(scenario)
+        faults, trial = (logged if name in LOGS else simulated)(name, seed)
+        wrong = share_wrong_in_silence(trial.t, trial.errors, trial.sigmas, trial.verdict)
+        doubt = in_doubt(trial.t, trial.verdict).mean() if len(trial.t) else 1.0
         kind = "undetectable" if any(is_undetectable(name, fault) for fault in faults) else "detectable"
         counts.update({kind: 1, f"{kind}, kept": int(wrong < 0.01), "doubt": doubt})
+        counts["kept with no verdict"] += share_wrong_in_silence(trial.t, trial.errors, trial.sigmas, NOTHING) < 0.01
         if wrong >= 0.01:
-            spans = [f"{f['code']} {f.get('sensor')} {f['start']:.0f}-{f['end']:.0f}" for f in findings[:6]]
-            rounded = [
-                {k: v if isinstance(v, str) else np.vectorize("{:.4g}".format)(v).tolist() for k, v in f.items()}
-                for f in faults
-            ]
-            show(f"  {name} {seed} ({kind}): {wrong:.0%} wrong in silence; {rounded}; {spans}".replace("'", ""))
+            show(
+                f"  {name} {seed} ({kind}): {wrong:.0%} wrong in silence; {describe(faults, trial.verdict['findings'])}"
+            )
     return counts
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", default=list(SCENARIOS))
+    parser.add_argument("scenarios", nargs="*", default=[*SCENARIOS, *LOGS])
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first", type=int, default=0)
     given = parser.parse_args()
@@ -132,6 +161,7 @@ def main():
         kept = "; ".join(
             f"{kind}: {counts[f'{kind}, kept']} of {counts[kind]} kept" for kind in ("detectable", "undetectable")
         )
+        kept += f"; {counts['kept with no verdict']} kept with no verdict"
         print(f"{name}: {kept}; {counts['doubt'] / given.runs:.0%} of the rows in doubt", flush=True)
 
 

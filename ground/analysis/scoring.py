@@ -1,5 +1,6 @@
 """Running totals over a run, in flat memory, and the summary that they make."""
 
+import functools
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -18,6 +19,7 @@ from ground.scenario import Scenario
 MAX_LISTED_EVENTS = 1000
 
 
+@functools.cache
 def code_name(codes: type[Event | Reason | Outcome], value: int) -> str:
     """The lower-case name of a code; its number if an upset or a later version made it."""
     try:

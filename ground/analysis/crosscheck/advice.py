@@ -86,7 +86,7 @@ def _candidates(arcs: Arcs, fit: Fit) -> Iterator[Fit]:
     taken = {(remedy.code, remedy.sensor) for remedy in fit.remedies}
     for name, setup in fit.setups.items():
         for family in families(arcs, name, setup):
-            if family and (family[0].code, name) not in taken:
+            if (family[0].code, name) not in taken:
                 # A bias that was fitted to wrong readings would mislead the choice among gross changes.
                 start = np.concatenate([fit.x[:3] * (len(family) == 1), fit.x[3:], np.zeros(family[0].size)])
                 tried = [evaluate(arcs, (*fit.remedies, remedy), start) for remedy in family]
@@ -190,8 +190,7 @@ def advise(scenario: Scenario, channels: Mapping[str, Channel], calibrates: bool
         if not (arcs := Arcs(scenario, channels)).tracks:
             return []
         fit, rivals = _mend(arcs, _first_fit(arcs))
-        advice, at = [], 3
-        setups = evaluate(arcs, (), np.zeros(3)).setups
+        advice, at, setups = [], 3, dict(arcs.setups)
         for remedy, rival in zip(fit.remedies, rivals, strict=True):
             name, before = remedy.sensor, setups[remedy.sensor]
             setups[name], at = remedy.apply(before, fit.x[at : at + remedy.size]), at + remedy.size

@@ -31,6 +31,7 @@ _MOST_DRIFT: Final = 0.3
 _HOLE: Final = 2.5
 _LARGEST: Final = 1e30
 _AXES: Final = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+_IDENTITY: Final = np.eye(3)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ class Setup:
         return Setup(mount, np.array(bias), np.array(matrix), getattr(sensor, "sampling", None) == "instant")
 
     def vectors(self, values: Array) -> Array:
-        return np.asarray((values * self.scale - self.bias) @ np.linalg.pinv(self.matrix).T)
+        values = values * self.scale - self.bias
+        return np.asarray(values if (self.matrix == _IDENTITY).all() else values @ np.linalg.pinv(self.matrix).T)
 
     def quaternions(self, values: Array, given: SensorFormat) -> Array:
         values = values * ((-1, -1, -1, 1) if given.inverse else 1)
@@ -124,6 +126,10 @@ def _misfits(attitudes: Array, frames: Array, seen: Array, known: Array) -> Arra
     return misfits
 
 
+def _finite(values: Array, otherwise: float) -> Array:
+    return np.where(np.isfinite(values), values, otherwise)
+
+
 def _best_attitudes(sums: Array) -> Array:
     """Davenport's solution for each arc."""
     trace, skew = np.trace(sums, axis1=1, axis2=2), sums - sums.transpose(0, 2, 1)
@@ -131,16 +137,21 @@ def _best_attitudes(sums: Array) -> Array:
     davenport[:, :3, :3] = sums + sums.transpose(0, 2, 1) - trace[:, None, None] * np.eye(3)
     davenport[:, 3, :3] = davenport[:, :3, 3] = skew[:, (2, 0, 1), (1, 2, 0)]
     davenport[:, 3, 3] = trace
-    return np.asarray(np.linalg.eigh(np.nan_to_num(davenport, posinf=0, neginf=0))[1][:, :, -1])
+    return np.asarray(np.linalg.eigh(_finite(davenport, 0.0))[1][:, :, -1])
 
 
 def _unit(vectors: Array) -> Array:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+    return np.asarray(vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None])
 
 
 def _is_sound(channel: Channel, may_be_zero: bool = False) -> Array:
     sizes = np.einsum("ij,ij->i", channel.values, channel.values)
     return np.asarray((sizes < _LARGEST**2) & ((sizes > 0) | may_be_zero))
+
+
+def _kept(channel: Channel, rows: Array) -> Channel:
+    """A long log is copied only if some of it must go."""
+    return channel if rows.all() else channel[rows]
 
 
 def usual_interval(times: Array) -> float:
@@ -155,7 +166,7 @@ class Arcs:
         self.scenario, sensors = scenario, scenario.sensors
         self._origin_ns = min((int(c.time_ns[0]) for c in channels.values() if len(c)), default=0)
         kinds = VectorSensor | AttitudeSensor
-        seen = {n: c[_is_sound(c)] for n, c in channels.items() if isinstance(sensors.get(n), kinds)}
+        seen = {n: _kept(c, _is_sound(c)) for n, c in channels.items() if isinstance(sensors.get(n), kinds)}
         seen = {name: channel for name, channel in seen.items() if len(channel) >= _FEWEST_READINGS}
         self.gyro = next((name for name in channels if isinstance(sensors.get(name), Gyro)), None)
         self.tracks: dict[str, Track] = {}
@@ -172,6 +183,8 @@ class Arcs:
             self._add_track(name, channel, edges)
         named = {name: sensors[name] for name in (*self.tracks, *filter(None, [self.gyro]))}
         self.sensors = {name: sensor for name, sensor in named.items() if isinstance(sensor, MountedSensor)}
+        self.setups = {name: Setup.of(sensor) for name, sensor in self.sensors.items()}
+        """As the scenario has them."""
 
     def _times(self, channel: Channel) -> Array:
         return np.asarray((channel.time_ns - self._origin_ns) / NANOSECONDS)
@@ -183,7 +196,11 @@ class Arcs:
         for name, channel in seen.items():
             sensor = self.scenario.sensors[name]
             assert isinstance(sensor, MountedSensor)
-            size = 1.0 if sensor.unit_length else np.median(np.linalg.norm(channel.values, axis=1))
+            size = (
+                1.0
+                if sensor.unit_length
+                else np.median(np.linalg.norm(channel.values[:: 1 + len(channel) // 4096], axis=1))
+            )
             angles.append(min(sensor.axis_noise) / size)
             steps.append(usual_interval(self._times(channel)))
         longest = min((min(angles) / max(gyro.axis_noise)) ** 2, _MOST_DRIFT / gyro.bias_sigma)
@@ -192,7 +209,8 @@ class Arcs:
 
     def _cut(self, rates: Channel, seen: Mapping[str, Channel]) -> Array:
         """The start and end of each arc, within stretches that the gyro covers."""
-        rates = rates[rows := np.flatnonzero(_is_sound(rates, may_be_zero=True))]
+        sound = _is_sound(rates, may_be_zero=True)
+        rates, rows = _kept(rates, sound), np.flatnonzero(sound)
         times = self._times(rates)
         if len(times) < _FEWEST_READINGS or math.isinf(step := usual_interval(times)):
             return np.zeros((0, 2))
@@ -253,6 +271,6 @@ class Arcs:
             fitted[name] = frames, seen, track.references
         attitudes = _best_attitudes(sums)
         return {
-            name: np.nan_to_num(_misfits(attitudes[track.arcs], *fitted[name]) / track.sensor.axis_noise, nan=1e6)
+            name: _finite(_misfits(attitudes[track.arcs], *fitted[name]) / track.sensor.axis_noise, 1e6)
             for name, track in self.tracks.items()
         }

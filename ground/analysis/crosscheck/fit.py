@@ -40,20 +40,20 @@ def block_means(blocks: Array, values: Array) -> Array:
 
 
 def evaluate(arcs: Arcs, remedies: Sequence[Remedy], x: Array, any_bias: bool = False) -> Fit:
-    setups, at = {name: Setup.of(sensor) for name, sensor in arcs.sensors.items()}, 3
+    setups, at = dict(arcs.setups), 3
     for remedy in remedies:
         setups[remedy.sensor], at = remedy.apply(setups[remedy.sensor], x[at : at + remedy.size]), at + remedy.size
     drift, gyro = x[:3] / (arcs.length or 1), arcs.sensors.get(str(arcs.gyro))
     misfits = arcs.misfits(setups, drift)
     prior = drift / gyro.bias_sigma if isinstance(gyro, Gyro) and not any_bias else np.zeros(3)
     variances = [
-        block_means(track.blocks, np.square(misfits[name]).mean(axis=1))[track.blocks] + _CLOSE_ENOUGH
+        block_means(track.blocks, np.einsum("ij,ij->i", misfits[name], misfits[name]) / 3)[track.blocks] + _CLOSE_ENOUGH
         for name, track in arcs.tracks.items()
     ]
-    variance = np.repeat(np.concatenate(variances), 3)
+    variance = np.concatenate(variances)
     residuals = np.concatenate([prior, *(misfit.ravel() for misfit in misfits.values())])
-    cost = float(np.log(variance).sum() + prior @ prior)
-    return Fit(tuple(remedies), x, setups, misfits, cost, np.append(np.ones(3), 1 / variance), residuals)
+    cost = float(3 * np.log(variance).sum() + prior @ prior)
+    return Fit(tuple(remedies), x, setups, misfits, cost, np.repeat(np.append(1, 1 / variance), 3), residuals)
 
 
 def refine(arcs: Arcs, fit: Fit, any_bias: bool = False) -> Fit:

@@ -111,13 +111,14 @@ def _delay(name: str, seconds: float) -> Remedy:
 
 
 def _scale(name: str, size: int) -> Remedy:
-    def describe(before: Setup, after: Setup) -> str:
-        errors = ", ".join(f"{error:+.2%}" for error in (before.scale / after.scale - 1)[:size])
-        return f"the scale of {name} is off by {errors}"
+    def apply(setup: Setup, x: Array) -> Setup:
+        return replace(setup, matrix=np.exp(x.clip(-9, 9))[:, None] * setup.matrix)
 
-    return Remedy(
-        "scale", name, ("scale",), lambda s, x: replace(s, scale=s.scale * np.exp(x.clip(-9, 9))), describe, size
-    )
+    def describe(before: Setup, after: Setup) -> str:
+        gains = np.linalg.norm(after.matrix, axis=1) / np.linalg.norm(before.matrix, axis=1)
+        return f"the scale of {name} is off by {', '.join(f'{gain - 1:+.2%}' for gain in gains[:size])}"
+
+    return Remedy("scale", name, ("matrix",), apply, describe, size)
 
 
 def _bias(name: str, length: float) -> Remedy:
@@ -158,12 +159,12 @@ def families(arcs: Arcs, name: str, setup: Setup) -> Iterator[list[Remedy]]:
         what = "the mean rate since its last reading" if setup.instant else "the rate at an instant, and not its mean"
         yield [_fixed("sampling", name, f"{name} gives {what}", instant=not setup.instant)]
         yield [rescaled(name, factor) for factor in sorted(_factors(arcs, name) | {math.degrees(1), 1e3})]
-        yield from ([_scale(name, 1)], [_scale(name, 3)], [_matrix(name, 0.0)] * hasattr(sensor, "matrix"))
+        yield from ([_scale(name, 1)], [_scale(name, 3)], [_matrix(name, 0.0)])
     else:
         length = float(np.median(np.linalg.norm(arcs.tracks[name].values * setup.scale, axis=1)))
-        yield [_bias(name, length)] * hasattr(sensor, "bias")
+        yield [_bias(name, length)]
         if not sensor.unit_length:
-            yield from ([_scale(name, 1)], [_matrix(name, length)] * hasattr(sensor, "matrix"))
+            yield from ([_scale(name, 1)], [_matrix(name, length)])
 
 
 def _scale_setting(name: str, sensor: MountedSensor, given: SensorFormat, scale: Array) -> dict[str, Any]:

@@ -28,11 +28,15 @@ from ground.analysis.verdict.innovations import (
 
 # In states' worth of information. After the first, an error that no test can see has decayed; in the second, a slow
 # one may have grown unseen.
-_FORGOTTEN_AFTER, _UNSEEN_FOR = 6.0, 3.0
+_FORGOTTEN_AFTER, _UNSEEN_FOR = 10.0, 6.0
+# A misfit that shows before this much has been there from the start.
+_SETTLING: Final = 3.0
 # An offset in one sensor is absorbed by this much of its information. What outlasts that is being renewed.
 _ABSORBED_AFTER: Final = 15.0
 _CLEAR_JUMP: Final = 6.0
 _COMMON: Final = 10
+# So many drifts in close succession are one fault that goes on.
+_RECURRING: Final = 3
 _WHITE: Final = 0.3
 # Shares of all the information: a sensor that the others cannot check, and one that they may fail to.
 _SOLE, _WEIGHTY = 0.8, 0.2
@@ -43,7 +47,7 @@ class Memory(Protocol):
 
     def after(self, time: float) -> float: ...
 
-    def before(self, time: float) -> float: ...
+    def before(self, time: float, gain: float = _UNSEEN_FOR) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Reach:
     def after(self, time: float) -> float:
         return time + self.seconds
 
-    def before(self, time: float) -> float:
+    def before(self, time: float, gain: float = _UNSEEN_FOR) -> float:
         return time - self.seconds
 
 
@@ -74,8 +78,8 @@ class FilterMemory:
         place = np.searchsorted(self._gains, self.gain(time) + _FORGOTTEN_AFTER)
         return float(self._times[place]) if place < len(self._times) else math.inf
 
-    def before(self, time: float) -> float:
-        earlier = self._gains[max(int(np.searchsorted(self._times, time)) - 1, 0)] - _UNSEEN_FOR
+    def before(self, time: float, gain: float = _UNSEEN_FOR) -> float:
+        earlier = self._gains[max(int(np.searchsorted(self._times, time)) - 1, 0)] - gain
         return min(float(self._times[max(int(np.searchsorted(self._gains, earlier)) - 1, 0)]), time)
 
 
@@ -116,6 +120,27 @@ def episodes(watches: Mapping[str, InnovationWatch], memory: Memory) -> list[Epi
     return found
 
 
+def _with_creeping(findings: Sequence[Finding]) -> list[Finding]:
+    """A drift that keeps coming back may have grown unseen for as long again."""
+    chains: list[list[Finding]] = []
+    for finding in (f for f in findings if f.code in ("drift", "offset")):
+        last = chains[-1][-1] if chains else None
+        if last and finding.start - last.end < last.end - last.start:
+            chains[-1].append(finding)
+        else:
+            chains.append([finding])
+    kept = [f for f in findings if f.code not in ("drift", "offset")]
+    for chain in chains:
+        first, end = chain[0], max(f.end for f in chain)
+        if len(chain) < _RECURRING:
+            kept += chain
+        else:
+            seen = max(f.end if f.end < math.inf else f.start for f in chain)
+            text = f"{first.text}. It came back {len(chain) - 1:,} times, so it may be older than it shows"
+            kept.append(replace(first, start=2 * first.start - seen, end=end, text=text))
+    return kept
+
+
 class Blame:
     """`faults` and `suspects` come from the readings themselves."""
 
@@ -124,6 +149,7 @@ class Blame:
         self._gyro = next((name for name, sensor in sensors.items() if isinstance(sensor, Gyro)), None)
         total = sum(watch.total_gain for watch in watches.values())
         self._shares = {name: watch.total_gain / total if total else 0.0 for name, watch in watches.items()}
+        self._first_reading = min(watch.gains.series()[0].min(initial=math.inf) for watch in watches.values())
         self.episodes = episodes(watches, memory)
         self.unexplained: list[Finding] = []
 
@@ -144,6 +170,7 @@ class Blame:
             elif cause:
                 continue
             self.unexplained.append(replace(finding, end=self._memory.after(finding.end)))
+        self.unexplained = _with_creeping(self.unexplained)
         return [replace(fault, end=self._memory.after(fault.end)) for fault in faults]
 
     def _accounts_for(self, cause: Finding, offset: Finding) -> bool:
@@ -188,7 +215,7 @@ class Blame:
 
     def _early(self, episode: Episode) -> float:
         """A long window may begin well before its fault."""
-        return episode.start + 0.3 * (episode.end - episode.start) * (self._memory.before(episode.start) > 0)
+        return episode.start + 0.3 * (episode.end - episode.start) * (self._memory.before(episode.start, _SETTLING) > 0)
 
     def _jumps(self, name: str, start: float, end: float) -> Array:
         jumps = self._watches[name].jumps
@@ -205,6 +232,7 @@ class Blame:
         names = sorted(episode.totals, key=lambda name: -episode.totals[name][POWER])
         jumped = [name for name in names if self._begins_with_jump(name, episode)]
         slowly, totals = self._memory.before(episode.start), episode.totals
+        at_once = self._memory.before(episode.start, _SETTLING) <= self._first_reading
 
         def finding(code: str, name: str, why: str, culprit: str | None, abrupt: bool = False) -> Finding:
             return Finding(code, episode.start if abrupt else slowly, episode.end, episode.misfit(name) + why, culprit)
@@ -219,7 +247,7 @@ class Blame:
             name = jumped[0]
             lasting = self._shares[name] > (_SOLE if self._checks_itself(name) else _WEIGHTY)
             return finding("jump", name, ", after it jumped", name, True), lasting
-        if slowly <= self._first_reading():
+        if at_once:
             if self._memory.after(episode.end) < math.inf:
                 return finding("settling", name, ": the estimate had not yet settled", None), False
             why = " from first to last: a mount, a time tag, a calibration or the model is wrong"
@@ -241,9 +269,6 @@ class Blame:
         """An offset in a vector whose length is known goes on showing, whatever the estimate does."""
         sensor = self._sensors[name]
         return isinstance(sensor, VectorSensor) and not sensor.direction
-
-    def _first_reading(self) -> float:
-        return float(min(watch.gains.series()[0].min(initial=math.inf) for watch in self._watches.values()))
 
     def _gain_in(self, episode: Episode) -> float:
         memory = self._memory

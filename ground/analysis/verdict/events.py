@@ -5,8 +5,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Final
 
-import numpy as np
-
 from flightsw.core.task import NANOSECONDS
 from flightsw.protocol.codes import Event, Reason
 from flightsw.records import Array
@@ -68,7 +66,7 @@ class EventWatch:
                     self._open["failed", name] = min(int(row["onset_ns"]), int(row["time_ns"])) / NANOSECONDS, text
 
     def _mark(self, code: str, start: float, end: float, text: str, sensor: str | None = None) -> None:
-        self._spans[code, text, sensor].add(np.array([[start, end]]))
+        self._spans[code, text, sensor].mark(start, end)
 
     def _close(self, time: float, keys: list[tuple[str, str]]) -> None:
         for code, name in filter(self._open.__contains__, keys):

@@ -73,4 +73,8 @@ def verdict_of(findings: Iterable[Finding], first: float, last: float, blank: fl
     share, empty = covered(kept, first, last), blank / (last - first) if last > first else 0.0
     share = max(share - empty, 0.0) / (1 - empty) if empty < 1 else share
     level = LEVELS[bool(kept) + (share > 1 - _LEAST_STANDING)]
+    if level == "bad":
+        # The scraps between the spans do not stand either.
+        longest = max(kept, key=lambda finding: finding.end - finding.start)
+        kept, share = [replace(f, start=first, end=last) if f is longest else f for f in kept], 1.0
     return {"level": level, "share_in_doubt": share, "findings": [finding.entry() for finding in kept]}

@@ -98,11 +98,12 @@ class InnovationWatch:
         self.total_gain, self.gains = 0.0, Series(2048, firsts)
         self._levels = [Chunks(lambda columns: self._examine(columns, 0))]
         self._steps = Chunks(self._find_jumps)
-        self._seen, self._spread = 0, 1.0
+        self.count, self._seen, self._spread = 0, 0, 1.0
         self._before = np.zeros(0)
 
     def add(self, residuals: Residuals) -> None:
         times, used, values = residuals.time_ns / NANOSECONDS, residuals.used, residuals.values.T
+        self.count += len(times)
         sigmas = np.sqrt(np.broadcast_to(residuals.variance, residuals.values.shape).T)
         # A number that is not finite is as wrong as any can be.
         white = np.nan_to_num(np.where(sigmas > 0, values / sigmas, 0), nan=1e3).clip(-1e3, 1e3)

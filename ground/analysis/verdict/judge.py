@@ -15,9 +15,11 @@ from ground.analysis.verdict.events import EventWatch
 from ground.analysis.verdict.finding import Finding, covered, verdict_of
 from ground.analysis.verdict.innovations import InnovationWatch, Residuals
 from ground.analysis.verdict.leaps import with_leaps
+from ground.analysis.verdict.orbit import orbit_findings
 from ground.analysis.verdict.readings import ReadingWatch
 from ground.analysis.verdict.residuals import reported
 from ground.analysis.verdict.truth import TruthWatch
+from ground.analysis.verdict.uncalibrated import CalibrationWatch
 from ground.data.flown_frames import FlownFrames
 from ground.data.readings import Channel
 from ground.data.tables import Table, length
@@ -25,6 +27,8 @@ from ground.scenario import Scenario
 
 # A misfit over more of the time than this may come from a setting, whatever else went wrong.
 _PERSISTENT: Final = 0.4
+# And such findings over more than this may come from a calibration.
+_MISFITS, _THROUGHOUT = ("misfit", "drift", "offset", "disturbed", "failed", "restart"), 0.85
 
 
 def advice_findings(scenario: Scenario, channels: Mapping[str, Channel], calibrates: bool = False) -> list[Finding]:
@@ -47,7 +51,7 @@ class Judge:
         self._scenario, self._log = scenario, log
         self.readings, self._events = ReadingWatch(scenario), EventWatch(scenario)
         self.innovations = {name: InnovationWatch() for name in scenario.sensors}
-        self._truth = TruthWatch(scenario.score.start)
+        self._truth, self._calibration = TruthWatch(scenario.score.start), CalibrationWatch(scenario)
         self._first, self._last, self._latest_tick = math.inf, -math.inf, 0.0
         self._blank = 0.0
 
@@ -63,11 +67,15 @@ class Judge:
         with np.errstate(all="ignore"):
             self.readings.add(batch.channels)
             self._events.add(batch.packets)
+            self._calibration.add(batch.channels)
             self._truth.add(batch.estimates, batch.errors)
             for position, (name, sensor) in enumerate(self._scenario.sensors.items()):
                 own = rows.compress(rows["sensor"] == position)
-                if residuals := reported(sensor, own, batch.channels.get(name), batch.estimates):
-                    self.innovations[name].add(residuals)
+                watch = self.innovations[name]
+                if residuals := reported(sensor, own, batch.channels.get(name), batch.estimates, watch.count):
+                    watch.add(residuals)
+                    if np.ndim(residuals.length):
+                        self._calibration.add_lengths(name, residuals.length)
 
     def verdict(self, failure: str | None = None) -> dict[str, Any]:
         """Once, at the end. A run that stopped early has a `failure`."""
@@ -81,6 +89,7 @@ class Judge:
         for name, sensor in self._scenario.sensors.items() if self._log else ():
             if name not in (self._log or ()) and sensor.packet and not sensor.command_packet:
                 findings.append(Finding("absent", first, first, f"the logs have no reading of {name}", name))
+        findings += orbit_findings(self._scenario, self._log or {})
         if failure or not estimated:
             since = last if estimated else first
             findings.append(Finding("stopped", since, last, failure or "there is no estimate"))
@@ -105,7 +114,17 @@ class Judge:
                 return [*advice, *found]
             if persistent:
                 blame.unexplained = [self._with_noise(finding, blame, first, last) for finding in blame.unexplained]
-        return blame.with_onboard([*found, *blame.unexplained], self._events.finish())
+        found = blame.with_onboard([*found, *blame.unexplained], self._events.finish())
+        return found if memory else [*found, *self._uncalibrated(found, blame, first, last)]
+
+    def _uncalibrated(self, found: Iterable[Finding], blame: Blame, first: float, last: float) -> list[Finding]:
+        if covered([finding for finding in found if finding.code in _MISFITS], first, last) < _THROUGHOUT:
+            return []
+        settings = self._calibration.settings({name for episode in blame.episodes for name in episode.totals})
+        text = (
+            "the sensors disagree throughout, as they would if they were not calibrated: let the filter estimate that"
+        )
+        return [Finding("calibration", first, last, text, None, settings)] * bool(settings)
 
     def _with_noise(self, finding: Finding, blame: Blame, first: float, last: float) -> Finding:
         """Where no other sensor can measure a sensor's noise, its white innovations do."""
@@ -135,4 +154,6 @@ def judge_fit(
             if len(rows.time_ns):
                 judge.innovations[name].add(rows)
         found = [replace(f, start=f.start - reach) for f in judge.findings(first, last, Reach(reach))]
-    return verdict_of([*findings, *found], first, last, _blank(scenario, np.sort(times)))
+    return verdict_of(
+        [*findings, *found, *orbit_findings(scenario, channels)], first, last, _blank(scenario, np.sort(times))
+    )

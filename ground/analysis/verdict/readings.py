@@ -1,5 +1,6 @@
 """Faults that show in one sensor's own readings, whatever an estimator makes of them."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -84,8 +85,8 @@ class _SensorWatch:
             self._find_spikes(times, values, noise)
 
     def _mark(self, certain: bool, code: str, axes: Array, start: float, end: float) -> None:
-        named = "" if axes.all() or len(axes) != 3 else f" on {' and '.join(np.array([*'xyz'])[axes])}"
-        self._spans[certain, code, named].add(np.array([[start, end]]))
+        named = "" if len(axes) != 3 or all(axes) else f" on {' and '.join(itertools.compress('xyz', axes))}"
+        self._spans[certain, code, named].mark(start, end)
 
     def _repeat_chance(self, steps: Array, noise: float) -> tuple[Array, Array]:
         """For each value: the chance that it repeats, and whether its steps are fine enough for that to be known."""
@@ -121,13 +122,15 @@ class _SensorWatch:
         off = np.array([np.convolve(row, _CURVE, "valid") for row in values])
         sizes = np.abs(off)
         sigma = max(noise, float(self._least.min()) / 2) * float(np.linalg.norm(_CURVE))
-        for axis, k in np.argwhere(sizes[:, 6:-6] > _SUSPECT_SPIKE * sigma) + np.array([0, 6]):
-            size, around = sizes[axis, k], sizes[axis, k + _SURROUNDINGS].max()
-            if size >= sizes[axis, k - 1 : k + 2].max() and size > 3 * around:
-                # A step in the rate may be a thruster's work, but a body cannot leave its course and come back.
-                returns = np.abs(off[axis, [k - 1, k + 1]] / off[axis, k] - _CURVE[1]).max() < 0.25
-                certain = bool(returns and size > _SPIKE * max(sigma, around / 2))
-                self._mark(certain, "spike" if returns else "jump", np.arange(3) == axis, times[k], times[k + 3])
+        axis, k = (np.argwhere(sizes[:, 6:-6] > _SUSPECT_SPIKE * sigma) + np.array([0, 6])).T
+        size, around = sizes[axis, k], sizes[axis[:, None], k[:, None] + _SURROUNDINGS].max(axis=1)
+        beside = off[axis[:, None], k[:, None] + (-1, 1)]
+        # A step in the rate may be a thruster's work, but a body cannot leave its course and come back.
+        returns = np.abs(beside / off[axis, k, None] - _CURVE[1]).max(axis=1) < 0.25
+        certain = returns & (size > _SPIKE * np.maximum(sigma, around / 2))
+        for i in np.flatnonzero((size >= np.abs(beside).max(axis=1)) & (size > 3 * around)).tolist():
+            code = "spike" if returns[i] else "jump"
+            self._mark(bool(certain[i]), code, np.arange(3) == axis[i], times[k[i]], times[k[i] + 3])
 
     def findings(self, certain: bool, first: float, last: float) -> Iterator[Finding]:
         silence, spans = self._silence, dict(self._spans)

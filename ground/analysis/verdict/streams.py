@@ -42,18 +42,31 @@ class Spans:
     """`rows` of a start, an end and some totals. Spans that touch are joined, and so are the nearest of too many."""
 
     def __init__(self, totals: int = 0) -> None:
-        self.rows = np.zeros((0, 2 + totals))
+        self._rows = np.zeros((0, 2 + totals))
+        self._marked: list[tuple[float, float]] = []
+
+    @property
+    def rows(self) -> Array:
+        marked, self._marked = self._marked, []
+        self.add(np.array(marked))
+        return self._rows
+
+    def mark(self, start: float, end: float) -> None:
+        """One span with no totals. It waits for others, since to add one costs as much as to add hundreds."""
+        self._marked.append((start, end))
+        if len(self._marked) >= _MOST_SPANS:
+            _ = self.rows
 
     def add(self, rows: Array) -> None:
         if not len(rows):
             return
-        rows = np.vstack([self.rows, rows])
+        rows = np.vstack([self._rows, rows])
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         gaps = rows[1:, 0] - np.maximum.accumulate(rows[:-1, 1])
         widest = np.argsort(-gaps, kind="stable")[: _MOST_SPANS - 1]
         firsts = np.append(0, np.sort(widest[gaps[widest] > 0]) + 1)
         ends, totals = np.maximum.reduceat(rows[:, 1], firsts), np.add.reduceat(rows[:, 2:], firsts)
-        self.rows = np.column_stack([rows[firsts, 0], ends, totals])
+        self._rows = np.column_stack([rows[firsts, 0], ends, totals])
 
 
 def runs(mask: Array) -> tuple[Array, Array]:

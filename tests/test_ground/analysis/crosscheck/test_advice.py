@@ -134,3 +134,15 @@ def test_noise_is_measured_whatever_is_stated(tmp_path):
 def test_moving_references_are_no_misfit(data, name):
     scenario = load_scenario(name)
     assert advise(scenario, read_logs([data / name / "log.csv"], scenario).channels) == []
+
+
+def test_a_calibration_that_the_estimator_allows_for_gets_none(tmp_path):
+    flight = flown("mems")
+    flight.readings["mag"] += [3000, -2000, 1000]
+
+    def codes(sigma, calibrates):
+        given = inputs(flight, tmp_path, {"sensors.mag.bias_sigma": sigma})
+        return [advice.code for advice in advise(*given, calibrates)]
+
+    assert codes(2000, True) == []
+    assert codes(2000, False) == codes(100, True) == ["bias"]

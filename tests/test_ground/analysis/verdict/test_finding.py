@@ -22,3 +22,8 @@ def test_very_many_findings_are_joined_and_none_is_lost():
     found = verdict_of([Finding("gap", t, t + 1, "a") for t in range(0, 30_000, 10)], 0, 30_000)["findings"]
     assert len(found) == 300
     assert all(any(f["start"] <= t and t + 1 <= f["end"] for f in found) for t in range(0, 30_000, 10))
+
+
+def test_a_bad_result_is_in_doubt_from_end_to_end():
+    verdict = verdict_of([Finding("drift", 3, 100, ""), Finding("spike", 50, 51, "")], 0, 100)
+    assert [(f["start"], f["end"]) for f in verdict["findings"]] == [(0, 100), (50, 51)]

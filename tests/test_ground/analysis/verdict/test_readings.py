@@ -62,3 +62,13 @@ def test_what_sound_sensors_do_is_no_fault(flight, tmp_path):
     rates[:] = np.round(rates / 5e-4) * 5e-4
     field[:] = field[np.arange(len(field)) // 5 * 5]
     assert faults(flight, tmp_path) == []
+
+
+def test_thousands_of_spikes_make_few_findings_and_none_is_lost(tmp_path):
+    flight = Flight("tracker", np.random.default_rng(0), step=0.1, duration=3000)
+    flight.readings["gyro"][20:-20:20, 0] += 0.01
+    flight.write(tmp_path)
+    scenario = load_scenario(tmp_path / "scenario.toml")
+    found = reading_faults(scenario, read_logs([tmp_path / "log.csv"], scenario).channels)
+    assert len(found) <= 512
+    assert all(any(f.start <= t <= f.end for f in found) for t in flight.t[20:-20:20])
