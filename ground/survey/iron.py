@@ -28,7 +28,7 @@ def _centre(points: Array, weights: Array) -> Array:
 
 
 def take_out_hard_iron(member: Member) -> None:
-    read = member.values.any(axis=1)
+    read = np.count_nonzero(member.values, axis=1) > 0
     points = member.values[read][:: 1 + read.sum() // _MOST_READINGS]
     # A magnet may be near for some of the time, so each half makes a start of its own.
     halves = (np.arange(len(points)) * 4 // len(points) + np.arange(4)[:, None]) % 4 < 2

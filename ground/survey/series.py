@@ -121,7 +121,7 @@ def _unnamed_groups(file: TableFile, places: list[int]) -> Iterator[Group]:
 def _evened(series: Series) -> Series:
     """Rows that merely repeat each other are no burst."""
     inside = within_bursts(series.time_ns)
-    if 3 * inside.sum() > len(inside) and np.diff(series.values, axis=0).any(axis=1)[inside].mean() > _FRESH_IN_A_BURST:
+    if 3 * inside.sum() > len(inside) and np.diff(series.values, axis=0)[inside].any(axis=1).mean() > _FRESH_IN_A_BURST:
         series.time_ns, series.is_spread = spread(series.time_ns), True
     return series
 

@@ -1,5 +1,6 @@
 """The estimators' telemetry as one table, and its errors against the truth."""
 
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,12 +53,13 @@ def _normalised_squares(errors: Sequence[Array], packed: Array, chosen: Sequence
     whitened: list[Array] = []
     with np.errstate(all="ignore"):
         for error, state in zip(errors, chosen, strict=True):
-            root.append(row := [])
+            row: list[Array] = []
+            root.append(row)
             for earlier, other in zip(root, chosen, strict=False):
-                left = packed[:, state * (state + 1) // 2 + other] - sum(map(np.multiply, row, earlier))
+                left = packed[:, state * (state + 1) // 2 + other] - sum(map(operator.mul, row, earlier))
                 row.append(np.sqrt(np.where(left > 0, left, np.nan)) if other == state else left / earlier[-1])
-            whitened.append((error - sum(map(np.multiply, row, whitened))) / row[-1])
-        return np.square(whitened).sum(axis=0)
+            whitened.append((error - sum(map(operator.mul, row, whitened))) / row[-1])
+        return np.asarray(np.square(whitened).sum(axis=0))
 
 
 def state_errors(estimates: Table, truth: Table) -> Table:
@@ -107,10 +109,6 @@ class EstimateReader:
         blanks = (self._read_one(p, states, np.zeros(0, p.wire)) for p, states in self._estimators if p in chosen)
         names = [name for name in join(blank.estimates for blank in blanks) if name != "time_ns"]
         self.columns = sorted(names, key=lambda name: name.startswith("sigma_"))
-
-    @staticmethod
-    def compile() -> None:
-        _normalised_squares(attitude_errors(np.zeros((0, 4)), np.zeros((0, 4))), np.zeros((0, 1)), np.zeros(0, int))
 
     def read(self, packets: Mapping[str, Array], truth: Table) -> Estimated:
         """`truth` is kept until the estimates catch up with it."""

@@ -47,7 +47,6 @@ class Session:
         self._unseen: list[Segment] = []
         self._closed = False
         # Compile now, and not while a flight computer waits.
-        self._reader.compile()
         split_packets(b"", {})
 
     def check_resumable(self, segments: Iterable[Segment]) -> None:

@@ -156,7 +156,10 @@ class TrajectoryFit:
         span, (edges, turns), count = self._span(epochs), self._turns(epochs), epochs.stop - epochs.start
         rows, kept = self._rows(span), slice(None) if used[span].all() else used[span]
         model = LinearModel(
-            *(np.zeros((count, STATES, *more)) for more in ((STATES,), (parameters.size,), (), (STATES,))),
+            transition=np.zeros((count, STATES, STATES)),
+            forcing=np.zeros((count, STATES, parameters.size)),
+            offset=np.zeros((count, STATES)),
+            noise_root=np.zeros((count, STATES, STATES)),
             bounds=3 * np.searchsorted(sightings.epoch[span][kept], np.arange(epochs.start, epochs.stop + 1)),
             rows=np.pad(rows.attitude[kept].reshape(-1, 3), ((0, 0), (0, STATES - 3))),
             parameter_rows=rows.parameters[kept].reshape(-1, parameters.size),

@@ -176,7 +176,7 @@ def _is_foreseen(sensor: MountedSensor, fields: tuple[str, ...], before: Setup, 
     return bool(
         set(fields) <= {"bias", "matrix", "scale"}
         and (np.abs(after.bias - before.bias) <= _FORESEEN * bias).all()
-        and (np.abs(matrix) <= _FORESEEN * np.where(np.eye(3), diagonal, off)).all()
+        and (np.abs(matrix) <= _FORESEEN * (off + np.eye(3) * (diagonal - off))).all()
     )
 
 
