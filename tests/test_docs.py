@@ -40,9 +40,8 @@ def pages_with(find):
 
 @pages_with(commands)
 @pytest.mark.thorough
-def test_the_commands_that_a_page_shows_work(page, data, tmp_path):
+def test_the_commands_that_a_page_shows_work(page, tmp_path):
     (tmp_path / "examples").symlink_to(EXAMPLES)
-    (tmp_path / "data").symlink_to(data)
     for _, *arguments in commands(page):
         if ">" in arguments:
             (tmp_path / arguments[-1]).write_text(flightsw(*arguments[:-2], cwd=tmp_path).stdout)
