@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from ground.data.errors import InputError
 from ground.files.converters import as_csv
-from ground.files.text import Stream, decoded, read_lines
+from ground.files.text import Lines, Stream, decoded
 
 _FRAMES: Final = {
     "inertial": r"EME2000|J2000|ICRF\d?|GCRF\d?",
@@ -26,7 +26,7 @@ Row = tuple[dict[str, str], Sequence[str]]
 
 def _keyword_rows(file: Stream) -> Iterator[Row]:
     meta: dict[str, str] = {}
-    for _, line in read_lines(file):
+    for _, line in Lines(file):
         key, equals, value = (part.strip() for part in line.partition("="))
         if key == "META_START":
             meta = {}

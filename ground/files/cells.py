@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Final, TypeAlias
+from typing import Final, TypeAlias, TypeGuard
 
 import numpy as np
 
 from flightsw.records import Array
+from ground.files.bulk import Cells
 
 SPREADSHEET_ERROR: Final = r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
 
@@ -42,12 +43,17 @@ class Spelling:
 
     def learn(self, columns: Iterable[Sequence[str]]) -> None:
         for cells in columns:
+            if self._is_converted(cells):
+                continue
             text = "".join(cells)
             unsettled = {mark for mark in ".," if mark in text} - self._decimal_marks - self._group_marks
             for cell in cells if unsettled else ():
                 self._learn_from(cell.strip().lower().translate(_SPELLINGS))
                 if unsettled <= self._decimal_marks | self._group_marks:
                     break
+
+    def _is_converted(self, cells: Sequence[str]) -> TypeGuard[Cells]:
+        return isinstance(cells, Cells) and "." in self._decimal_marks - self._group_marks and cells.numbers is not None
 
     def _learn_from(self, cell: str) -> None:
         if _EITHER_WAY.fullmatch(cell):
@@ -66,6 +72,8 @@ class Spelling:
 
     def quickly(self, cells: Sequence[str]) -> Array | None:
         """The values, if every cell is empty or an ordinary number."""
+        if self._is_converted(cells):
+            return cells.numbers
         text = "\0".join(cells)
         if "_" in text or any(mark in text and not self._is_decimal(mark) for mark in ".,"):
             return None

@@ -8,7 +8,7 @@ from typing import Any
 
 from ground.data.errors import InputError
 from ground.files.header import COMMENT
-from ground.files.text import MAX_BYTES, NotATable, Stream, decoded, read_lines
+from ground.files.text import MAX_BYTES, Lines, NotATable, Stream, decoded
 
 _BYTES_IN_A_CELL = 8
 
@@ -85,7 +85,7 @@ def json_records(file: Stream) -> bytes:
     with file.open() as content:
         whole = content.read(2048)
         whole = whole + content.read() if decoded(whole).lstrip().startswith("[") else b""
-    records = _record(decoded(whole)) if whole else [_record(line) for _, line in read_lines(file)]
+    records = _record(decoded(whole)) if whole else [_record(line) for _, line in Lines(file)]
     rows = [dict(_flat_items(record)) if isinstance(record, dict) else record for record in records]
     names = list({name: None for row in rows if isinstance(row, dict) for name in row})
     if not names:

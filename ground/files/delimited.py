@@ -4,7 +4,7 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
@@ -13,6 +13,7 @@ import numpy as np
 
 from flightsw.records import Array
 from ground.data.errors import InputError, counted, listed, quoted
+from ground.files.bulk import plain_columns
 from ground.files.cells import BadCell, Parser, Spelling, is_missing, texts
 from ground.files.header import (
     COMMENT,
@@ -29,7 +30,7 @@ from ground.files.header import (
     split,
 )
 from ground.files.long_form import widened
-from ground.files.text import NotATable, Stream, read_lines
+from ground.files.text import Lines, NotATable, Stream
 
 # Cells are held as text only a cacheful at a time. The first piece is larger, to show how numbers are spelt.
 _CELLS_AT_FIRST, _CELLS_AT_ONCE = 50_000, 4_000
@@ -71,7 +72,7 @@ class TableFile:
 
     def __init__(self, path: Path | Stream, role: Role, key: str, skip: bool = False) -> None:
         self.path = path
-        lines = read_lines(path)
+        self._lines = lines = Lines(path)
         top = list(itertools.islice(lines, MAX_PREAMBLE + 2))
         header = find_header(top[: MAX_PREAMBLE + 1], role)
         if role("column_1") and not (header and header.complete):
@@ -86,12 +87,14 @@ class TableFile:
         below = [(number, line) for number, line in top if number > header.line]
         with_units = _with_units(header, below[0][1], role) if below and not self.numbered else None
         self.names = with_units or list(header.names)
-        self._reader = _Rows(path, header, itertools.chain(below[bool(with_units) :], lines), skip)
+        lines.waiting.extendleft(reversed(below[bool(with_units) :]))
+        self._reader = _Rows(path, header, lines, skip)
         above = (line for number, line in top if number < header.line)
         self._reader.passed["line above the header"] = sum(bool(line.strip(",;\t \n")) for line in above)
         self.bad_lines = self._reader.bad_lines
-        self._rows: Iterator[tuple[int, list[str]]] = iter(self._reader)
-        self.names, self._rows = widened(self.names, self._rows, role)
+        rows = iter(self._reader)
+        self.names, self._rows = widened(self.names, rows, role)
+        self._in_bulk = self._rows is rows and header.delimiter != SPACES
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self._reader.header.line}: {cause}")
@@ -123,30 +126,47 @@ class TableFile:
         parts = {name: [parse((), spelling)] for name, (_, parse) in parsers.items()}
         lines = [np.zeros(0, np.int64)]
 
-        def add(chunk: list[tuple[int, list[str]]]) -> None:
-            cells = {name: [row[place] for _, row in chunk] for name, (place, _) in parsers.items()}
-            spelling.learn(cells[name] for name, (_, parse) in parsers.items() if parse is not texts)
+        places = {place for place, _ in parsers.values()}
+
+        def add(numbers: Sequence[int], cells: Mapping[int, Sequence[str]]) -> list[tuple[int, str]]:
+            """Returns the faults, and adds nothing if there are any."""
+            spelling.learn(cells[place] for place, parse in parsers.values() if parse is not texts)
             values, faults = {}, []
             for name, (place, parse) in parsers.items():
                 try:
-                    values[name] = parse(cells[name], spelling)
+                    values[name] = parse(cells[place], spelling)
                 except BadCell as fault:
-                    cell = f"{quoted(cells[name][fault.row])} in column {self.names[place]}"
-                    faults.append((chunk[fault.row][0], f"{cell} {fault}"))
+                    cell = f"{quoted(cells[place][fault.row])} in column {self.names[place]}"
+                    faults.append((numbers[fault.row], f"{cell} {fault}"))
             if not faults:
-                lines.append(np.array([number for number, _ in chunk]))
+                lines.append(np.array(numbers))
                 for name in parsers:
                     parts[name].append(values[name])
-            elif self._reader.skip and len(chunk) > 1:
-                add(chunk[: len(chunk) // 2])
-                add(chunk[len(chunk) // 2 :])
-            else:
+            return faults
+
+        def add_rows(rows: list[tuple[int, list[str]]]) -> None:
+            faults = add([number for number, _ in rows], {place: [row[place] for _, row in rows] for place in places})
+            if faults and self._reader.skip and len(rows) > 1:
+                add_rows(rows[: len(rows) // 2])
+                add_rows(rows[len(rows) // 2 :])
+            elif faults:
                 self._reader.refuse(*min(faults))
 
-        at_once = _CELLS_AT_FIRST
-        while chunk := list(itertools.islice(self._rows, 1 + at_once // len(self.names))):
-            at_once = _CELLS_AT_ONCE
-            add(chunk)
+        def add_block() -> bool:
+            text = self._lines.block() if self._in_bulk else ""
+            cells = text and plain_columns(text, self._reader.header.delimiter, len(self.names), places)
+            if not cells or add(numbers := self._lines.numbers_of(len(cells[min(places)])), cells):
+                return False
+            self._lines.pass_block(len(numbers))
+            return True
+
+        at_once = _SAMPLE_ROWS + _CELLS_AT_FIRST // len(self.names)
+        while rows := list(itertools.islice(self._rows, at_once)):
+            add_rows(rows)
+            while add_block():
+                pass
+            # Stop where the next block begins.
+            at_once = min(1 + _CELLS_AT_ONCE // len(self.names), len(self._lines.waiting) or 1)
         return {name: np.concatenate(parts.pop(name)) for name in parsers}, np.concatenate(lines)
 
 
@@ -182,11 +202,10 @@ def _with_units(header: Header, line: str, role: Role) -> list[str] | None:
 class _Rows:
     """The rows under a header, each with its line number and a cell for every name."""
 
-    def __init__(self, path: Path | Stream, header: Header, lines: Iterable[tuple[int, str]], skip: bool) -> None:
-        self.path, self.header, self._lines, self.skip = path, header, iter(lines), skip
+    def __init__(self, path: Path | Stream, header: Header, lines: Lines, skip: bool) -> None:
+        self.path, self.header, self._lines, self.skip = path, header, lines, skip
         self.passed: Counter[str] = Counter()
         self.bad_lines: list[int] = []
-        self._unread: list[tuple[int, str]] = []
         self._width = max(place for place, name in enumerate(header.names, 1) if name)
         self._keys = [column_key(name) for name in header.names[: self._width]]
 
@@ -197,8 +216,7 @@ class _Rows:
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         delimiter, width = self.header.delimiter, len(self.header.names)
-        while item := self._next_line():
-            number, line = item
+        for number, line in self._lines:
             plain = '"' not in line
             cells = line.rstrip("\n").split(None if delimiter == SPACES else delimiter)
             if plain and len(cells) == width and line.lstrip("-")[:1].isdigit() and width == self._width:
@@ -213,9 +231,6 @@ class _Rows:
                 else:
                     yield number, cells[: self._width]
 
-    def _next_line(self) -> tuple[int, str] | None:
-        return self._unread.pop() if self._unread else next(self._lines, None)
-
     def _unquote(self, number: int, line: str) -> list[str]:
         delimiter = self.header.delimiter
 
@@ -224,7 +239,7 @@ class _Rows:
             for after, more in self._lines:
                 # A stray quotation mark must not swallow the rows after it.
                 if more.partition('"')[0].count(delimiter) >= self._width - 1:
-                    self._unread.append((after, more))
+                    self._lines.waiting.appendleft((after, more))
                     break
                 yield more
             raise csv.Error

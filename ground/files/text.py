@@ -3,11 +3,13 @@
 import codecs
 import contextlib
 import io
+import itertools
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Final, TextIO
+from typing import Any, Final, Self, TextIO
 
 from ground.data.errors import InputError
 
@@ -15,6 +17,7 @@ MAX_LINE: Final = 100_000
 MAX_TEXT: Final = 10_000_000
 MAX_BYTES: Final = 4_000_000_000
 
+_FIRST_BLOCKS, _BLOCK = (2**16, 2**18, 2**20), 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -112,11 +115,52 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
-def read_lines(path: Path | Stream) -> Iterator[tuple[int, str]]:
-    """A large file: each line with its number."""
+def _blocks(path: Path | Stream) -> Iterator[str]:
+    """Whole lines. A file of the first few blocks is read sooner than Polars is imported."""
     with _opened(path, _CODE_PAGE) as file:
-        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 2), ""), getattr(path, "first_line", 1)):
-            if len(line) > MAX_LINE + 1:
-                raise InputError(f"{path}, line {number}: the line is too long: the limit is {MAX_LINE:,} characters")
+        for size in itertools.chain(_FIRST_BLOCKS, itertools.repeat(_BLOCK)):
+            if not (text := file.read(size)):
+                return
+            yield text if text.endswith("\n") else text + file.readline(MAX_LINE + 2)
+
+
+class Lines:
+    """A large file: each line with its number, or else a block of lines at a time."""
+
+    def __init__(self, path: Path | Stream) -> None:
+        self._path, self._blocks = path, _blocks(path)
+        self._number: int = getattr(path, "first_line", 1)
+        self._block, self._count = "", 0
+        self.waiting: deque[tuple[int, str]] = deque()
+        """The lines that come before the next block."""
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> tuple[int, str]:
+        if not self.waiting:
             # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
-            yield number, line.strip("\ufeff\x1a")
+            lines = enumerate(io.StringIO(self._peek()), self._number)
+            self.waiting.extend((number, line.strip("\ufeff\x1a")) for number, line in lines)
+            self.pass_block(len(self.waiting))
+        if not self.waiting:
+            raise StopIteration
+        number, line = self.waiting.popleft()
+        if len(line) > MAX_LINE + 1:
+            raise InputError(f"{self._path}, line {number}: the line is too long: the limit is {MAX_LINE:,} characters")
+        return number, line
+
+    def _peek(self) -> str:
+        self._block = self._block or next(self._blocks, "")
+        return self._block
+
+    def block(self) -> str:
+        """What comes next, if that is a block of a long file. It stays next until it is passed."""
+        return "" if self.waiting or self._count < len(_FIRST_BLOCKS) else self._peek()
+
+    def numbers_of(self, lines: int) -> range:
+        """Of the next block, which has so many."""
+        return range(self._number, self._number + lines)
+
+    def pass_block(self, lines: int) -> None:
+        self._block, self._count, self._number = "", self._count + 1, self._number + lines

@@ -2,10 +2,14 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import Final
 
+import numpy as np
+
 from flightsw.core.task import NANOSECONDS
+from flightsw.records import Array
 
 DAY_NS: Final = 86_400 * NANOSECONDS
 _UNIX = datetime(1970, 1, 1, tzinfo=UTC)
@@ -32,6 +36,17 @@ _FORMS = [
     )
 ]
 _TIME_OF_DAY = re.compile(rf"(?=\d\d?:){_CLOCK}", _FLAGS)
+_PLAIN = re.compile(r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(\.\d{1,9})?Z?", re.ASCII)
+
+
+def plain_dates_ns(cells: Sequence[str]) -> Array | None:
+    """In Unix time, if all have the commonest ISO form, which NumPy reads far faster."""
+    if not all(map(_PLAIN.fullmatch, cells)):
+        return None
+    try:
+        return np.array([cell.removesuffix("Z") for cell in cells], "datetime64[ns]").view(np.int64)
+    except ValueError:
+        return None
 
 
 def unix_ns(moment: date) -> int:

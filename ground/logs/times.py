@@ -16,7 +16,7 @@ from ground.data.tables import EXACT_SECONDS
 from ground.files import BadCell, FileTable, TableFile
 from ground.files.cells import Spelling
 from ground.files.units import number_and_unit, size_among
-from ground.logs.dates import DAY_NS, ahead_of_utc_ns, date_ns, time_of_day_ns, unix_ns
+from ground.logs.dates import DAY_NS, ahead_of_utc_ns, date_ns, plain_dates_ns, time_of_day_ns, unix_ns
 from ground.logs.names import Column, find_column, shared_unit
 from ground.scenario.log_format import NANOSECONDS_IN, TimeFormat, several
 
@@ -66,6 +66,10 @@ class TimeParser:
         values, exact_ns = spelling.quickly(cells), EXACT_SECONDS * NANOSECONDS
         if values is not None and abs(self._zero_ns) < exact_ns and np.all(np.abs(values) < exact_ns / self._unit_ns):
             return np.repeat(np.rint(values * self._unit_ns).astype(np.int64)[:, None] + self._zero_ns, 2, axis=1)
+        unix = plain_dates_ns(cells) if values is None and not self._part else None
+        if unix is not None and np.all(np.abs(unix + float(self._unix_ns)) < (MAX_SECONDS - 1) * NANOSECONDS):
+            self.is_dated = self.is_utc = True
+            return np.repeat(unix[:, None] + self._unix_ns, 2, axis=1)
         times = [self._one(cell.strip(), row, spelling) for row, cell in enumerate(cells)]
         return np.array(times, np.int64).reshape(-1, 2)
 
