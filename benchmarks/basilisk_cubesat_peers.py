@@ -1,6 +1,6 @@
 """Basilisk's side of two comparisons on the `cubesat`, as examples/basilisk_cubesat.py builds it.
 
-Each function returns a `Measure`, as in basilisk_peers.py. Both start at the nadir, where Basilisk has least to do.
+Both start at the nadir, where Basilisk has least to do.
 """
 
 import socket
@@ -32,7 +32,7 @@ from benchmarks.cores import pinned
 from examples.basilisk_cubesat import FRAMES_PER_FIX, WHITE, Spacecraft
 from ground import load_scenario
 
-_SETTLING_STEPS = 2000
+_SETTLING_STEPS, _TIMED_STEPS = 2000, 12_000
 _PATIENCE = 30.0  # s
 _TRACKER_NOISE = 1e-3  # rad
 # From the body to Basilisk's Hill frame (up, forward, the orbit's normal), when it points at the nadir.
@@ -126,6 +126,9 @@ def _estimation(craft: Spacecraft, vehicle, wheels) -> tuple:
     ukf.rwParamsInMsg.subscribeTo(wheels)
     ukf.rwSpeedsInMsg.subscribeTo(craft.wheels.rwSpeedOutMsg)
     ukf.gyrBuffInMsg.subscribeTo(no_gyro)
+    # Basilisk complains of any message that is read before it is first written.
+    converter.stAttOutMsg.write(messaging.STAttMsgPayload(MRP_BdyInrtl=ukf.stateInit[:3]))
+    ukf.navStateOutMsg.write(messaging.NavAttMsgPayload(sigma_BN=ukf.stateInit[:3]))
     return tracker, converter, ukf, no_gyro
 
 
@@ -166,12 +169,15 @@ def _unloading(craft: Spacecraft, wheels) -> tuple:
     return field, wanted, dipole, shares
 
 
-def whole_simulation() -> Measure:
-    """A step of the spacecraft under Basilisk's own estimation and control, with no Python and nothing recorded."""
+def whole_simulation() -> float:
+    """Seconds a step of the spacecraft under Basilisk's own estimation and control, with no Python and no recording.
+
+    It flies afresh, and stops before the attitude's parameters change sets: its filter, as we tune it, fails there.
+    """
     craft = _at_the_nadir()
     inertia = messaging.VehicleConfigMsgPayload(ISCPntB_B=craft.inertia.ravel().tolist())
     vehicle, wheels = messaging.VehicleConfigMsg().write(inertia), craft.factory.getConfigMessage()
-    tracker, converter, ukf, no_gyro = _estimation(craft, vehicle, wheels)
+    tracker, converter, ukf, _no_gyro = _estimation(craft, vehicle, wheels)
     tasks = {"fix": (tracker, converter), "control": (ukf, *_pointing(craft, vehicle, wheels, ukf.navStateOutMsg))}
     tasks["control"] += _unloading(craft, wheels)
     simulation, period_ns = craft.simulation, craft.scenario.flight.period_ns
@@ -180,14 +186,10 @@ def whole_simulation() -> Measure:
         for module in modules:
             simulation.AddModelToTask(name, module)
     craft.start()
-
-    def measure(steps: int, kept=(vehicle, wheels, no_gyro)) -> float:
+    for steps in (_SETTLING_STEPS, _TIMED_STEPS):
         simulation.ConfigureStopTime(simulation.TotalSim.CurrentNanos + steps * period_ns)
         began = time.perf_counter()
         simulation.ExecuteSimulation()
         spent = time.perf_counter() - began
-        require(craft.pointing_error() < np.radians(2), f"it is {craft.pointing_error():.2g} rad from the nadir")
-        return spent / steps
-
-    measure(_SETTLING_STEPS)
-    return measure
+    require(craft.pointing_error() < np.radians(2), f"it is {craft.pointing_error():.2g} rad from the nadir")
+    return spent / _TIMED_STEPS

@@ -98,8 +98,7 @@ def closed_loop():
 def whole_simulation():
     from benchmarks import basilisk_cubesat_peers as peers
 
-    theirs = peers.whole_simulation()
-    yield "", interleave(lambda: link_cases.our_cubesat("direct", None), lambda: theirs(15_000), 7, statistics.median)
+    yield "", interleave(lambda: link_cases.our_cubesat("direct", None), peers.whole_simulation, 7, statistics.median)
 
 
 COMPARISONS = {

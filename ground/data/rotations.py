@@ -38,6 +38,8 @@ class Rotation:
         x, y, z = _components(vectors)
         # Any angle too small to square gives the limit of one half.
         angle = np.maximum(np.sqrt(x * x + y * y + z * z), 1e-150)
+        if np.isinf(angle).any():
+            raise OverflowError("an angle is too large to square")
         scale = np.sin(angle / 2) / angle
         return cls(scale * x, scale * y, scale * z, np.cos(angle / 2))
 

@@ -5,7 +5,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from flightsw.core.boot import boot_image, seal_table
+from flightsw.core.boot import boot_image, seal_table, view
 from flightsw.core.bus import NO_TASK
 from flightsw.core.task import NANOSECONDS
 from flightsw.protocol import commands
@@ -35,7 +35,7 @@ class OtherReleaseReplayer(Replayer):
         for apid, name in enumerate(tasks, FIRST_TELEMETRY_APID):
             if packet := load.telemetry.get(name):
                 self._packets[apid], self._sizes[apid] = dataclasses.replace(packet, apid=apid), packet.size
-        self._tables = {}
+        self._solution, self._tables = view(self.computer.arena, load.arena.bus)["solution"], {}
         for token, command in sorted(enumerate(scenario.commands), key=lambda item: item[1].at):
             if command.command == "set":
                 scenario = vary(scenario, command.settings)
@@ -55,6 +55,7 @@ class OtherReleaseReplayer(Replayer):
                 self.difference = self._damage(data, end if opened == TICK.apid else reply_at)
             elif frame > self._after:
                 recorded.append(traffic[reply_at:end])
+                self._prefer_recorded_attitude(recorded[-1])
                 replayed.append(self.computer.step(self._translated(traffic[at:reply_at])))
                 # The count in the header of `done` shows whether whole frames are missing.
                 if recorded[-1][-DONE.size :][:HEADER_BYTES] != replayed[-1][-DONE.size :][:HEADER_BYTES]:
@@ -64,6 +65,13 @@ class OtherReleaseReplayer(Replayer):
         self._differing += sum(map(bytes.__ne__, recorded, replayed))
         self._compare(b"".join(recorded), b"".join(replayed))
         return at, not self.difference and frame <= until
+
+    def _prefer_recorded_attitude(self, reply: bytes) -> None:
+        """A search starts from an attitude that one vector leaves to rounding, which no two releases share."""
+        arena, places = self.computer.arena, self._load.arena
+        if "acquisition" in places.states and not self._solution["valid"][0]:
+            sent = (rows for rows in split_packets(reply, self._packets).values() if "q" in rows.dtype.names)
+            view(arena, places.states["acquisition"])["preferred"] = next((r["q"][0] for r in sent if len(r)), 0)
 
     def _translated(self, frame: bytes) -> bytes:
         """Commands name tasks by number and settings by address, and both belong to a release."""

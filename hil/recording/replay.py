@@ -21,20 +21,32 @@ from hil.recording.replayer import Replayer
 
 _PIECE_BYTES = 1 << 24
 _ANY_WORDS = 1 << 24
+# By release: the keys of a task that it lacked, with the values that fly as it did.
+_FORMER_SETTINGS = {1: {"search_widening": 1}}
 
 
 def recorded_scenario(folder: Path, plugins: Sequence[str]) -> Scenario:
     for name in (RECORDING, "scenario.toml"):
         if not (folder / name).is_file():
             raise InputError(f"{folder} is not a recording: it has no {name}")
+    path, settings = folder / "scenario.toml", {}
     try:
-        return load_scenario(folder / "scenario.toml", plugins=plugins)
+        scenario = load_scenario(path, plugins=plugins)
     except InputError:
         # The tasks may have outgrown a budget that they met in the release that recorded them.
-        scenario = load_scenario(folder / "scenario.toml", {"flight.memory_words": _ANY_WORDS}, plugins=plugins)
+        settings = {"flight.memory_words": _ANY_WORDS}
+        scenario = load_scenario(path, settings, plugins=plugins)
         if scenario.release == RELEASE:
             raise
-        return scenario
+    document, former = scenario.document(), _FORMER_SETTINGS.get(scenario.release, {})
+    flown = {
+        f"{where}.{name}.{key}": value
+        for where in ("estimators", "tasks")
+        for name, table in document[where].items()
+        for key, value in former.items()
+        if key in table
+    }
+    return load_scenario(path, settings | flown, plugins=plugins) if flown else scenario
 
 
 def replay(

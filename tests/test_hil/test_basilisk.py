@@ -105,7 +105,7 @@ def test_our_flight_software_detumbles_and_points_basilisks_cubesat(seed):
 
 
 def test_the_benchmarks_whole_simulation_holds_the_nadir():
-    assert np.isfinite(script("benchmarks/basilisk_cubesat_peers.py").whole_simulation()(20_000))
+    assert np.isfinite(script("benchmarks/basilisk_cubesat_peers.py").whole_simulation())
 
 
 def test_the_benchmark_filter_converges_and_is_checked():

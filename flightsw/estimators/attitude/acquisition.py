@@ -18,7 +18,7 @@ from flightsw import plugin as p
 from flightsw.checks import positive, unit_quaternion
 from flightsw.devices import Gyro, Photodiodes, Quadruple
 from flightsw.kernels.linalg import cholesky, fill, set_diagonal, solve_transposed, store, store_matrix
-from flightsw.kernels.quaternion import attitude_matrix, compose, normalise, quaternion, rotate, rotate_back
+from flightsw.kernels.quaternion import Quaternion, attitude_matrix, compose, normalise, quaternion, rotate, rotate_back
 from flightsw.kernels.square_root import pack_covariance
 from flightsw.kernels.vector import Values, dot, norm, unit, vector
 from flightsw.kernels.wahba import WAHBA_SCRATCH, add_pair, solve_wahba
@@ -59,9 +59,14 @@ STATE = record(
     root=(REAL, 3, 3),
     column=(REAL, 3),
     fitted=(REAL, 4),
+    direction=(REAL, 3),
+    preferred=(REAL, 4),
     wahba=WAHBA_SCRATCH,
 )
-"""`unseen` is the variance of the turns that the gyro has missed."""
+"""`unseen` is the variance of the turns that the gyro has missed.
+
+One `direction` leaves the turn about it to rounding, unless a replay has put the recorded attitude in `preferred`.
+"""
 
 
 @p.entry
@@ -82,6 +87,7 @@ def _add_direction(state: Record, body: Values, inertial: Values, weight: float)
     add_pair(state.information, inertial, inertial, -weight)
     for i in range(3):
         state.information[i, i] += weight
+    store(state.direction, inertial)
     state.weight += weight
     state.pairs += 1
 
@@ -101,6 +107,18 @@ def _add_reading(bus: Record, state: Record, settings: Record, reading: Record) 
         _add_direction(state, body, unit(reference), square / (variance + unknown[0] + unknown[1] * square))
 
 
+@p.kernel
+def _turned_to_preferred(state: Record, q: Quaternion) -> Quaternion:
+    axis = state.direction
+    half_turned = compose((axis[0], axis[1], axis[2], 0.0), q)
+    cosine = sine = 0.0
+    for i in range(4):
+        cosine, sine = cosine + q[i] * state.preferred[i], sine + half_turned[i] * state.preferred[i]
+    if not cosine * cosine + sine * sine > 0.5:
+        return q
+    return normalise(compose((sine * axis[0], sine * axis[1], sine * axis[2], cosine), q))
+
+
 @p.entry
 def _fit(bus: Record, state: Record, drift: float, common: float) -> float:
     """Leave the attitude in `state.fitted` and its covariance root in `state.root`. Returns its sigma.
@@ -111,6 +129,8 @@ def _fit(bus: Record, state: Record, drift: float, common: float) -> float:
     if cholesky(state.lower) != p.OK:
         return math.inf
     start = solve_wahba(state.profile, state.weight, state.wahba)
+    if state.pairs == 1:
+        start = _turned_to_preferred(state, start)
     store(state.fitted, normalise(compose(start, quaternion(bus.solution.q))))
     matrix = attitude_matrix(start)
     misfit = 2.0 * state.weight

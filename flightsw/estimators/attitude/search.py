@@ -32,8 +32,6 @@ _OVERLAP = 0.6
 _HOPELESS_COST = 60.0
 # Linearisation errors make the likelihoods too sure of themselves, so costs count for this much.
 _TRUST = 0.25
-# They make the survivor too sure of itself as well, so its sigmas are multiplied by this when the search ends.
-_WIDENING = 3.0
 _POWER_ITERATIONS = 12
 
 
@@ -146,7 +144,7 @@ def search_with(bus: Record, state: Record, bank: Record, settings: Record, read
 
 
 @p.entry
-def sum_up_search(bus: Record, state: Record, bank: Record, out: Record) -> None:
+def sum_up_search(bus: Record, state: Record, bank: Record, settings: Record, out: Record) -> None:
     """Leave the likeliest as the solution, and its covariance, widened by the others, in `out`.
 
     The search ends if they agree.
@@ -167,4 +165,4 @@ def sum_up_search(bus: Record, state: Record, bank: Record, out: Record) -> None
         bank.count = 0
         for i in range(6):
             for j in range(6):
-                state.root[i, j] *= _WIDENING
+                state.root[i, j] *= settings.search_widening

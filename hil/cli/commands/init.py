@@ -6,9 +6,12 @@ import click
 
 @click.command("init")
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
-@click.option("--tle", metavar="FILE", type=click.Path(path_type=Path), help="The orbit, for the field and the Sun.")
-@click.option("--epoch", metavar="TIME", help="When the logs' time is 0, if it is no date. In ISO 8601.")
-@click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024, if the logs do not show it.")
+@click.option("--tle", metavar="FILE", type=click.Path(path_type=Path), help="Take the orbit from this file.")
+@click.option("--epoch", metavar="TIME", help="Count the logs' time from this ISO 8601 date, if it has none.")
+@click.option("--day-first/--month-first", default=None, help="Read 01/02/2024 this way, if the logs do not show it.")
+@click.option(
+    "--skip-bad-rows", is_flag=True, expose_value=False, help="Skip rows that cannot be read, as it always does."
+)
 def command(logs: tuple[Path, ...], tle: Path | None, epoch: str | None, day_first: bool | None) -> None:
     """Look at telemetry, and print a scenario that reads it.
 

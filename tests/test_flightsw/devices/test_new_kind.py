@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import pytest
 
 import hil
@@ -68,7 +67,7 @@ def test_its_packets_reach_the_bus_through_its_own_check(log, with_thermopiles):
     scenario = with_thermopiles()
     load, framer, computer = scenario.load, Framer(scenario.load), hil.boot(scenario)
     framer.add_readings(log.channels)
-    frames = [frame for _, frame in framer.pack(np.array([1, 2]))]
+    frames = [framer.frame(number) for number in (1, 2)]
     assert split_packets(b"".join(frames), load.packets)["thermopiles"]["voltage"].tolist() == VALUES
     replies = [split_packets(computer.step(frame), load.packets) for frame in frames]
     assert [reply["event"]["reason"].tolist() for reply in replies] == [[], [Reason.OUT_OF_RANGE]]

@@ -70,6 +70,7 @@ def keys_of(scenario):
     tables["estimators"][scenario.flight.estimator]["schedule"] = slots[scenario.flight.estimator].schedule
     tables["truth"] = {**vars(scenario.truth.options), "world": ""}
     tables["sensors"] = {name: {**vars(sensor), "kind": ""} for name, sensor in scenario.sensors.items()}
+    tables["actuators"] = {name: tables["sensors"].pop(name) for name in scenario.actuators}
     tables["dispersions"] = scenario.origin.get("dispersions")
     return list(walk(tables, ()))[1:]
 

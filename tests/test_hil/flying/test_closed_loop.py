@@ -15,6 +15,7 @@ from ground.data.errors import RunError
 from ground.plugins import Plugins
 from ground.scenario import load_scenario, scenario_from
 from hil.api import estimate, run
+from hil.flying.runner import RunFailed
 
 MAS = ARCSEC / 1000
 
@@ -63,7 +64,9 @@ def test_a_controller_may_run_less_often_than_the_frame():
 def test_without_an_estimate_nothing_is_commanded():
     settings = {"estimators.two-stage.schedule.enabled": False, "truth.angle_sigma": 0, "truth.rate_sigma": 0}
     scenario = load_scenario("lst", settings | {"truth.disturbance_cosine": 0, "duration": 10, "score.start": 0})
-    assert run(scenario).summary["pointing"]["final"] == pytest.approx(0.05 * ARCSEC * 10**2 / 2, rel=1e-3)
+    with pytest.raises(RunFailed, match="no estimate") as failed:
+        run(scenario)
+    assert failed.value.summary["pointing"]["final"] == pytest.approx(0.05 * ARCSEC * 10**2 / 2, rel=1e-3)
 
 
 def test_disturbance_noise_survives_a_wrong_frequency():

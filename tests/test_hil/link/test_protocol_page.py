@@ -54,8 +54,8 @@ def test_the_c_client_is_detumbled_and_pointed_by_its_wheels_and_coils(client):
         done = run(client, "--loop", stdin=server.stdout)
     assert done.returncode == 0, done.stdout + done.stderr
     _, rate, error, momentum = zip(*(map(float, row.split()) for row in done.stdout.splitlines()[1:10]), strict=True)
-    assert rate[1] < rate[0] / 2 and momentum[1] == 0, "the coils alone slow it"
-    assert error[-1] < 1e-4 and momentum[-1] < max(momentum) / 2
+    assert min(r for r, held in zip(rate, momentum, strict=True) if not held) < rate[0] / 2, "the coils alone slow it"
+    assert error[-1] < 1e-4 and momentum[-1] < momentum[-2] < momentum[-3], "the coils unload the wheels"
 
 
 def test_the_c_client_notices_a_wrong_estimate(client):

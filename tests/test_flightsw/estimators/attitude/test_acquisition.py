@@ -4,6 +4,8 @@ from flights import IN_ECLIPSE, SUNLESS, attitude_sigma, error_deg, events, simu
 from helpers import attitudes, rms
 from scipy.spatial.transform import Rotation
 
+from hil.flying.runner import RunFailed
+
 SHORT = {"duration": 400, "score.start": 0}
 
 
@@ -33,7 +35,9 @@ def test_a_run_that_never_sees_the_sun():
 
 def test_one_fixed_vector_never_gives_an_attitude():
     fixed = {"sensors.sun": False, "sensors.mag.reference": [2e4, 0, 1e4], "tasks.field": False}
-    assert simulate("trmm", {"duration": 700, **fixed}).summary["estimates"] == 0
+    with pytest.raises(RunFailed, match="no estimate") as failed:
+        simulate("trmm", {"duration": 700, **fixed})
+    assert failed.value.summary["estimates"] == 0
 
 
 def test_a_first_guess_is_taken_as_it_is():

@@ -11,9 +11,9 @@ def test_the_level_follows_the_share_in_doubt():
 
 
 def test_advice_comes_first_and_an_entry_has_only_what_is_known():
-    findings = [Finding("gap", 0, 2, "a"), Finding("delay", 5.00049, 1e9, "b", "st", {"log.sensors.st.delay": 0.3})]
+    findings = [Finding("gap", 0, 2, "a"), Finding("delay", 50.00049, 1e9, "b", "st", {"log.sensors.st.delay": 0.3})]
     assert verdict_of(findings, 0, 100)["findings"] == [
-        {"code": "delay", "sensor": "st", "start": 5, "end": 100, "text": "b", "try": {"log.sensors.st.delay": 0.3}},
+        {"code": "delay", "sensor": "st", "start": 50, "end": 100, "text": "b", "try": {"log.sensors.st.delay": 0.3}},
         {"code": "gap", "start": 0, "end": 2, "text": "a"},
     ]
 
