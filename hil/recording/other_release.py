@@ -70,7 +70,7 @@ class OtherReleaseReplayer(Replayer):
         """A search starts from an attitude that one vector leaves to rounding, which no two releases share."""
         arena, places = self.computer.arena, self._load.arena
         if "acquisition" in places.states and not self._solution["valid"][0]:
-            sent = (rows for rows in split_packets(reply, self._packets).values() if "q" in rows.dtype.names)
+            sent = (rows for rows in split_packets(reply, self._packets).values() if "q" in (rows.dtype.names or ()))
             view(arena, places.states["acquisition"])["preferred"] = next((r["q"][0] for r in sent if len(r)), 0)
 
     def _translated(self, frame: bytes) -> bytes:
