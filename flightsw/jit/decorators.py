@@ -1,6 +1,5 @@
 """Decorators that compile fixed-size, allocation-free, cached code."""
 
-import contextlib
 import re
 import warnings
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import errors, sigutils, types
+from numba.core.caching import NullCache
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.extending import _Intrinsic
@@ -47,9 +47,16 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
         super().__init__(function, locals={}, targetoptions={"nopython": True, **options}, pipeline_class=pipeline)
         self._options, self._is_single = options, single
         if cached:
+            del self._cache
+
+    @cached_property
+    def _cache(self) -> Any:
+        """Finding its folder writes to the disk, and most functions are only ever inlined in code that is cached."""
+        try:
+            return FingerprintCache(self.py_func, {**self._options, "single": self._is_single})
+        except RuntimeError:
             # With nowhere writable, or no source file, the function compiles at every start.
-            with contextlib.suppress(RuntimeError):
-                self._cache = FingerprintCache(function, {**options, "single": single})
+            return NullCache()
 
     @cached_property
     def callee(self) -> "Compiled":

@@ -17,7 +17,12 @@ import numpy as np
 
 # Their versions are in the cache key, so their insides need no digest.
 _LIBRARIES = ("numba", "numpy", "llvmlite", "math", "builtins")
+_LOAD_GLOBAL = re.compile(re.escape(bytes([dis.opmap["LOAD_GLOBAL"]])))
+# With more names than this, an instruction's argument may begin in the one before.
+_SHORT_NAMES = 128
+_PLAIN = (int, float, str, bool, type(None))
 _digests: WeakKeyDictionary[FunctionType, bytes] = WeakKeyDictionary()
+_own_digests: WeakKeyDictionary[FunctionType, bytes] = WeakKeyDictionary()
 
 
 def fingerprint(function: FunctionType) -> bytes:
@@ -43,12 +48,21 @@ def _function_parts(function: FunctionType) -> Iterator[bytes]:
     attributes = tuple(sorted({name for code in codes for name in code.co_names}))
     for code in codes:
         yield _code_digest(code)
-        for instruction in dis.get_instructions(code):
-            if instruction.opname == "LOAD_GLOBAL" and instruction.argval in function.__globals__:
-                yield _value_digest(function.__globals__[instruction.argval], attributes)
+        for name in _globals_loaded(code):
+            if name in function.__globals__:
+                yield _value_digest(function.__globals__[name], attributes)
     for cell in function.__closure__ or ():
         yield _value_digest(cell.cell_contents, attributes)
     yield _value_digest(function.__defaults__)
+
+
+def _globals_loaded(code: CodeType) -> Iterator[str]:
+    """`dis.get_instructions` would take a tenth of a second at every start."""
+    operations, arguments = code.co_code[::2], code.co_code[1::2]
+    places = (found.start() for found in _LOAD_GLOBAL.finditer(operations))
+    if len(code.co_names) <= _SHORT_NAMES:
+        return iter(dict.fromkeys(code.co_names[arguments[place] >> 1] for place in places))
+    return iter(code.co_names)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
@@ -66,6 +80,8 @@ def _code_digest(code: CodeType) -> bytes:
 
 def _value_digest(value: Any, attributes: tuple[str, ...] = ()) -> bytes:
     """`attributes` are the names that the code may look up, should the value be a module."""
+    if type(value) in _PLAIN:
+        return repr(value).encode()
     if hasattr(value, "py_func"):
         options = sorted(getattr(value, "targetoptions", {}).items())
         return fingerprint(value.py_func) + repr(options).encode()
@@ -104,5 +120,10 @@ def _callable_digest(value: Any) -> bytes:
     # A plain function compiles through an overload or an intrinsic, which lives beside it.
     beside = (getattr(other, "_defn", other) for other in value.__globals__.values())
     siblings = [other for other in beside if isinstance(other, FunctionType) and other.__module__ == module]
-    code = (_code_digest(code) for sibling in siblings for code in _nested(sibling.__code__))
-    return name + hashlib.sha256(b"".join(code)).digest() + fingerprint(value)
+    return name + hashlib.sha256(b"".join(map(_own_code, siblings))).digest() + fingerprint(value)
+
+
+def _own_code(function: FunctionType) -> bytes:
+    if function not in _own_digests:
+        _own_digests[function] = hashlib.sha256(b"".join(map(_code_digest, _nested(function.__code__)))).digest()
+    return _own_digests[function]

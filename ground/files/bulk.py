@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from flightsw.records import Array
 
 _NOT_A_ROW = re.compile(rb"\n(?!-?\d|\Z)")
@@ -38,6 +40,24 @@ class Cells(Sequence[str]):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._texts)
+
+
+class GrowingColumn:
+    """Pieces of the type of `empty`, end to end. Numbers grow in place, where joining would hold them twice."""
+
+    def __init__(self, empty: Array) -> None:
+        self._empty, self._numbers, self._objects = empty, bytearray(), [empty]
+
+    def append(self, piece: Array) -> None:
+        if self._empty.dtype.hasobject:
+            self._objects.append(piece)
+        else:
+            self._numbers += piece.astype(self._empty.dtype, copy=False).tobytes()
+
+    def whole(self) -> Array:
+        if self._empty.dtype.hasobject:
+            return np.concatenate(self._objects)
+        return np.frombuffer(self._numbers, self._empty.dtype).reshape(-1, *self._empty.shape[1:])
 
 
 def plain_columns(text: str, delimiter: str, width: int, places: Collection[int]) -> dict[int, Cells] | None:

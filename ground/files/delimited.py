@@ -13,7 +13,7 @@ import numpy as np
 
 from flightsw.records import Array
 from ground.data.errors import InputError, counted, listed, quoted
-from ground.files.bulk import plain_columns
+from ground.files.bulk import GrowingColumn, plain_columns
 from ground.files.cells import BadCell, Parser, Spelling, is_missing, texts
 from ground.files.header import (
     COMMENT,
@@ -123,8 +123,8 @@ class TableFile:
 
     def _parse(self, parsers: Mapping[str, tuple[int, Parser]]) -> tuple[dict[str, Array], Array]:
         spelling = Spelling(self._reader.header.delimiter)
-        parts = {name: [parse((), spelling)] for name, (_, parse) in parsers.items()}
-        lines = [np.zeros(0, np.int64)]
+        parts = {name: GrowingColumn(parse((), spelling)) for name, (_, parse) in parsers.items()}
+        lines = GrowingColumn(np.zeros(0, np.int64))
 
         places = {place for place, _ in parsers.values()}
 
@@ -139,7 +139,7 @@ class TableFile:
                     cell = f"{quoted(cells[place][fault.row])} in column {self.names[place]}"
                     faults.append((numbers[fault.row], f"{cell} {fault}"))
             if not faults:
-                lines.append(np.array(numbers))
+                lines.append(np.fromiter(numbers, np.int64, len(numbers)))
                 for name in parsers:
                     parts[name].append(values[name])
             return faults
@@ -167,7 +167,7 @@ class TableFile:
                 pass
             # Stop where the next block begins.
             at_once = min(1 + _CELLS_AT_ONCE // len(self.names), len(self._lines.waiting) or 1)
-        return {name: np.concatenate(parts.pop(name)) for name in parsers}, np.concatenate(lines)
+        return {name: part.whole() for name, part in parts.items()}, lines.whole()
 
 
 def read_table(path: Path | Stream, wanted: Mapping[str, Parser]) -> FileTable:

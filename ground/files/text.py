@@ -17,7 +17,7 @@ MAX_LINE: Final = 100_000
 MAX_TEXT: Final = 10_000_000
 MAX_BYTES: Final = 4_000_000_000
 
-_FIRST_BLOCKS, _BLOCK = (2**16, 2**18, 2**20), 2**22
+_FIRST_BLOCKS, _BLOCK = (2**16, 2**18, 2**20), 2**21
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

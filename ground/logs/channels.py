@@ -18,29 +18,36 @@ _INTERVALS_IN_A_DROPOUT = 10
 
 @dataclass(frozen=True)
 class Rows:
-    """`cells` has a sensor's values and then, if it takes one, its reference; NaN where there is none."""
+    """`cells` has a sensor's values and then, if any file has one, its reference; NaN where there is none."""
 
     places: Array
     time_ns: Array
     cells: Array
 
     def __getitem__(self, rows: Any) -> "Rows":
+        """A mask that keeps every row costs no copy."""
+        if rows.dtype == bool and rows.all():
+            return self
         return Rows(self.places[rows], self.time_ns[rows], self.cells[rows])
 
 
 def make_channel(name: str, sensor: Sensor, parts: list[Rows], max_gap_ns: int, ledger: Ledger) -> Channel:
-    rows = Rows(*(np.concatenate([getattr(part, field) for part in parts]) for field in ("places", "time_ns", "cells")))
+    """It empties `parts`, to free their memory."""
+    fields = ([getattr(part, field) for part in parts] for field in ("places", "time_ns", "cells"))
+    rows = Rows(*map(np.concatenate, fields)) if parts[1:] else parts[0]
+    parts.clear()
     width = sensor.value_count
     rows = _with_references(rows, width)
     rows = _keep(rows, _complete(rows.cells, sensor), "incomplete", name, ledger)
-    rows = _keep(rows, ~_repeats(rows), "duplicates", name, ledger)
-    _count_steps_back(rows, ledger)
-    rows = rows[np.argsort(rows.time_ns, kind="stable")]
+    if not (rows.time_ns[1:] > rows.time_ns[:-1]).all():
+        rows = _keep(rows, ~_repeats(rows), "duplicates", name, ledger)
+        _count_steps_back(rows, ledger)
+        rows = rows[np.argsort(rows.time_ns, kind="stable")]
     steps = np.diff(rows.time_ns)
     if sensor.averages and steps.any():
         long = (steps > _INTERVALS_IN_A_DROPOUT * np.median(steps[steps > 0])) & (steps <= max_gap_ns)
         ledger.count("dropouts", rows.places[1:][long], name)
-    values, references = rows.cells[:, :width].copy(), rows.cells[:, width:].copy()
+    values, references = map(np.ascontiguousarray, np.hsplit(rows.cells, [width]))
     bare = np.asarray(np.isnan(references).all(axis=1))
     if sensor.needs_reference and len(bare) and bare.all():
         raise InputError(
@@ -58,7 +65,7 @@ def make_channel(name: str, sensor: Sensor, parts: list[Rows], max_gap_ns: int, 
 
 def _keep(rows: Rows, kept: Array, kind: str, name: str, ledger: Ledger) -> Rows:
     ledger.count(kind, rows.places[~kept], name)
-    return rows if kept.all() else rows[kept]
+    return rows[kept]
 
 
 def _with_references(rows: Rows, width: int) -> Rows:

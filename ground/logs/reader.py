@@ -140,9 +140,13 @@ class _Reader:
         orders = set.intersection({0, 1}, *(share.clock.orders(share.table) for share in clocks.values()))
         times = {key: share.clock.times(share.table, orders) for key, share in clocks.items()}
         for key, share in clocks.items():
+            for name in share.clock.parsers:
+                del share.table.columns[name]
             self._count_times(times[key], places(share.number, share.table.lines))
         for share in self._shares:
-            rows = Rows(places(share.number, share.table.lines), times[id(share.clock)], _cells(share))
+            width = max(place for other in self._shares if other.columns is share.columns for place in other.cells) + 1
+            time_ns = times[id(share.clock)].copy()
+            rows = Rows(places(share.number, share.table.lines), time_ns, _cells(share, width))
             yield share, rows[(rows.time_ns >= 0) & ~np.isnan(rows.cells).all(axis=1)]
 
     def _count_times(self, time_ns: Array, where: Array) -> None:
@@ -243,11 +247,12 @@ class _Reader:
                 )
 
 
-def _cells(share: _Share) -> Array:
+def _cells(share: _Share, widest: int) -> Array:
+    """They leave the table, so that they are held only once."""
     columns, table, width = share.columns, share.table, len(share.columns.values)
-    cells = np.full((len(table), width + len(columns.references)), np.nan)
+    cells = np.full((len(table), max(width, widest)), np.nan)
     for place, name in share.cells.items():
-        cells[:, place] = table.columns[name]
+        cells[:, place] = table.columns.pop(name)
     with np.errstate(over="ignore"):
         cells[:, :width] = columns.converted(cells[:, :width])
     if columns.sensor.discrete:

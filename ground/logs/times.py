@@ -156,7 +156,9 @@ class Clock:
         return any(parser.is_dated for _, parser in self.parsers.values())
 
     def _both_ways(self, table: FileTable) -> Array:
-        parts = np.array([table.columns[name] for name in self.parsers])
+        if len(columns := [table.columns[name] for name in self.parsers]) == 1:
+            return columns[0]
+        parts = np.array(columns)
         worst = parts.min(axis=0)
         return np.asarray(np.where(worst <= _NO_SUCH_DAY, worst, parts.sum(axis=0)))
 
@@ -165,6 +167,8 @@ class Clock:
         if self.time.day_first is not None:
             return {_DAY_FIRST if self.time.day_first else _MONTH_FIRST}
         times = self._both_ways(table)
+        if np.array_equal(times[:, 0], times[:, 1]) and _NO_SUCH_DAY not in times:
+            return {_DAY_FIRST, _MONTH_FIRST}
         times = times[times[:, 0] != NO_TIME]
         possible = {order for order in (_DAY_FIRST, _MONTH_FIRST) if _NO_SUCH_DAY not in times[:, order]}
         if len(possible) == 2 and len(times) and (times[:, 0] != times[:, 1]).any():

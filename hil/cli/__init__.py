@@ -54,7 +54,7 @@ def main() -> NoReturn:
     for ending in (signal.SIGINT, signal.SIGTERM):
         signal.signal(ending, signal.default_int_handler)
     # Importing Numba and SciPy makes a million objects, and the collector would spend a fifth of start-up on them.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     try:
         sys.exit(flightsw.main(prog_name="flightsw", standalone_mode=False))

@@ -15,7 +15,7 @@ from hil.cli.options import (
     strict_option,
     watch_option,
 )
-from hil.operations.links import FASTEST, choose_link
+from hil.operations.links import FASTEST
 
 if TYPE_CHECKING:
     from ground.scenario import Scenario
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def _starting_early(command: Command) -> Command:
     @functools.wraps(command)
     def early(**given: Any) -> Any:
-        if choose_link(given["link"], given["connect"], "udp") in ("udp", "tcp"):
+        if given["link"] != "direct" and given["connect"] is None:
             from hil.flying.flight_process import start_early
 
             start_early()
