@@ -167,7 +167,7 @@ class TableFile:
                 pass
             # Stop where the next block begins.
             at_once = min(1 + _CELLS_AT_ONCE // len(self.names), len(self._lines.waiting) or 1)
-        return {name: part.whole() for name, part in parts.items()}, lines.whole()
+        return {name: parts.pop(name).whole() for name in parsers}, lines.whole()
 
 
 def read_table(path: Path | Stream, wanted: Mapping[str, Parser]) -> FileTable:

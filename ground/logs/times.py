@@ -36,6 +36,7 @@ _ORIGINS_NS = {"unix": 0, "gps": 3657 * DAY_NS, "mjd": -40_587 * DAY_NS, "jd": -
 _EXACT = Context(prec=40, traps=[])
 _DATE_FORMAT = re.compile(r"^(utc|gmt|z|unix)$|iso|yyyy|hh:mm", re.IGNORECASE)
 _SHORT_YEAR = re.compile(r"\d\d?[-/.]\w+[-/.]\d\d\b")
+_PLAIN_COUNT = re.compile(r"\d{1,20}(\.\d{0,9})?", re.ASCII)
 _ahead_of_utc_ns = functools.cache(ahead_of_utc_ns)
 time_size = functools.partial(size_among, NANOSECONDS_IN)
 
@@ -63,15 +64,29 @@ class TimeParser:
         self.is_dated = time.origin != "epoch"
 
     def __call__(self, cells: Sequence[str], spelling: Spelling) -> Array:
-        values, exact_ns = spelling.quickly(cells), EXACT_SECONDS * NANOSECONDS
-        if values is not None and abs(self._zero_ns) < exact_ns and np.all(np.abs(values) < exact_ns / self._unit_ns):
-            return np.repeat(np.rint(values * self._unit_ns).astype(np.int64)[:, None] + self._zero_ns, 2, axis=1)
-        unix = plain_dates_ns(cells) if values is None and not self._part else None
-        if unix is not None and np.all(np.abs(unix + float(self._unix_ns)) < (MAX_SECONDS - 1) * NANOSECONDS):
-            self.is_dated = self.is_utc = True
-            return np.repeat(unix[:, None] + self._unix_ns, 2, axis=1)
+        values = spelling.quickly(cells)
+        if (plain := self._plain_dates(cells) if values is None else self._plain_counts(cells, values)) is not None:
+            return np.repeat(plain[:, None], 2, axis=1)
         times = [self._one(cell.strip(), row, spelling) for row, cell in enumerate(cells)]
         return np.array(times, np.int64).reshape(-1, 2)
+
+    def _plain_counts(self, cells: Sequence[str], values: Array) -> Array | None:
+        exact_ns = EXACT_SECONDS * NANOSECONDS
+        if abs(self._zero_ns) < exact_ns and np.all(np.abs(values) < exact_ns / self._unit_ns):
+            return np.rint(values * self._unit_ns).astype(np.int64) + self._zero_ns
+        # A float would lose nanoseconds of these.
+        if not all(map(_PLAIN_COUNT.fullmatch, cells)):
+            return None
+        scaled = (int(a + b.ljust(9, "0")) * self._unit_ns for a, _, b in (cell.partition(".") for cell in cells))
+        times = [(count + NANOSECONDS // 2) // NANOSECONDS + self._zero_ns for count in scaled]
+        return np.array(times, np.int64) if max(map(abs, times), default=0) <= MAX_SECONDS * NANOSECONDS else None
+
+    def _plain_dates(self, cells: Sequence[str]) -> Array | None:
+        unix = None if self._part else plain_dates_ns(cells)
+        if unix is None or not np.all(np.abs(unix + float(self._unix_ns)) < (MAX_SECONDS - 1) * NANOSECONDS):
+            return None
+        self.is_dated = self.is_utc = True
+        return unix + self._unix_ns
 
     def _one(self, cell: str, row: int, spelling: Spelling) -> list[int]:
         try:

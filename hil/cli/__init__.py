@@ -1,7 +1,5 @@
 """The `flightsw` command. Each module of `commands` adds one subcommand, and imports its work lazily."""
 
-import atexit
-import gc
 import importlib
 import os
 import pkgutil
@@ -13,6 +11,7 @@ import click
 
 from ground.data.errors import InputError, RunError
 from hil.cli import commands
+from hil.cli.process import tune_process
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -53,9 +52,7 @@ def main() -> NoReturn:
     # A polite kill gets the same orderly ending as Ctrl-C, and so does Ctrl-C sent to a background job.
     for ending in (signal.SIGINT, signal.SIGTERM):
         signal.signal(ending, signal.default_int_handler)
-    # Importing Numba and SciPy makes a million objects, and the collector would spend a fifth of start-up on them.
-    gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
+    tune_process()
     try:
         sys.exit(flightsw.main(prog_name="flightsw", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -96,10 +96,11 @@ def usable(channel: Channel, sensor: MountedSensor) -> Channel:
         good &= abs(lengths[0] - 1) <= QUATERNION_TOLERANCE
     elif sensor.paired_packet:
         good &= (lengths > 0).all(axis=0)
-    parts = [part[good] for part in parts]
+    rows = slice(None) if good.all() else good
+    parts = [part[rows] for part in parts]
     if sensor.unit_length:
-        parts = [part / length[good, None] for part, length in zip(parts, lengths, strict=True)]
-    return Channel(channel.time_ns[good], *parts)
+        parts = [part / length[rows, None] for part, length in zip(parts, lengths, strict=True)]
+    return Channel(channel.time_ns[rows], *parts)
 
 
 def _in_body(source: Source, position: int) -> Array:

@@ -62,6 +62,7 @@ def solve_model_error(
     summary = {"weight": fit.weight, "has_root": has_root, "cost": fit.cost, "converged": fit.converged}
     summary |= {"iterations": solver.iterations, "starts": solver.starts, "observable": sigmas is not None}
     averaging = solver.averaging_time(fit.weight)
+    del solver
     names = [source.name for source in sources]
     trace_residuals(traces, arc, sources, residuals, fit.used)
     findings = [*_doubts(arc, fit, summary), *_misfits(arc, names, fit, residuals, _REACH * averaging)]
@@ -69,7 +70,7 @@ def solve_model_error(
         findings += _gyro_doubts(arc, gyro, sigmas, averaging)
     if not gyro and sigmas is not None:
         findings += one_vector_findings(arc, fit.used, _REACH * averaging)
-    del solver, residuals
+    del residuals
 
     b, with_bias = fit.track["b"], bool(gyro) and settings.order == 2
     model_error = np.diff(b, axis=0) / arc.samples["dt"][:-1, None] if settings.order == 2 else b[:-1]

@@ -268,4 +268,4 @@ class Solver:
         diagonal = np.empty((len(fit.track), 6))
         stiffness = self._stiffness(fit.weight)
         sweeps.variances(self._arc.samples, fit.track, stiffness, self._memory, self._gains, covariance, diagonal)
-        return np.sqrt(np.maximum(diagonal, 0))
+        return np.asarray(np.sqrt(np.maximum(diagonal, 0, out=diagonal), out=diagonal))
