@@ -7,6 +7,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from flightsw.jit import INTERPRETED, entry, kernel, primitive
+from flightsw.jit.portable import has_vectors
 from flightsw.protocol.crc import crc16
 from flightsw.records import Array, Record
 
@@ -45,13 +46,21 @@ def _interpreted_difference(arena: Array, first: int, second: int) -> int:
 @primitive
 def _compiled_difference(context: Any, arena: Any, first: Any, second: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data, words = target.make_array(arena)(target, builder, arguments[0]).data, ir.IntType(64)
-        starts = [builder.bitcast(builder.gep(data, [at]), words.as_pointer()) for at in arguments[1:]]
-        difference = words(0)
-        for k in range(_CHUNK // 8):
-            pair = (builder.load(builder.gep(start, [cgutils.int32_t(k)])) for start in starts)
-            difference = builder.or_(difference, builder.xor(*pair))
-        return difference
+        data, word = target.make_array(arena)(target, builder, arguments[0]).data, ir.IntType(64)
+
+        def differing_bits(lanes: int) -> Any:
+            kind = ir.VectorType(word, lanes) if lanes > 1 else word
+            starts = [builder.bitcast(builder.gep(data, [at]), kind.as_pointer()) for at in arguments[1:]]
+            difference = kind(None)
+            for k in range(_CHUNK // 8 // lanes):
+                pair = (builder.load(builder.gep(start, [cgutils.int32_t(k)]), align=8) for start in starts)
+                difference = builder.or_(difference, builder.xor(*pair))
+            return difference
+
+        # Left to itself, LLVM may vectorise across chunks with gathers, which is five times slower.
+        bits = builder.bitcast(differing_bits(4), ir.IntType(256))
+        in_vectors = builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), word)
+        return builder.select(has_vectors(builder), in_vectors, differing_bits(1))
 
     return types.int64(arena, types.intp, types.intp), generate
 

@@ -108,7 +108,7 @@ def split_packets(stream: bytes, packets: Mapping[int, Packet]) -> dict[str, Arr
     """A structured array for each kind of packet, by name; empty for kinds that do not occur."""
     data = read_only_bytes(stream)
     starts, apids, sizes = index_packets(data)
-    found = {packet.name: np.zeros(0, packet.wire) for packet in packets.values()}
+    found = {packet.name: np.empty(0, packet.wire) for packet in packets.values()}
     for apid in np.flatnonzero(np.bincount(apids)):
         if packet := packets.get(int(apid)):
             chosen = starts[(apids == apid) & (sizes == packet.size)]

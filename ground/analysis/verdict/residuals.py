@@ -54,7 +54,7 @@ def reported(sensor: Sensor, rows: Array, channel: Channel | None, estimates: Ta
         return None
     axes = 1 if sensor.discrete else min(sensor.error_count, 3)
     time_ns, freedom = rows["time_ns"].astype(np.int64), np.maximum(rows["freedom"], 1)
-    values, variance = (rows[name][:, :axes].astype(float) for name in ("innovation", "variance"))
+    values, variance = (rows[name][:, :axes].astype(float, order="F") for name in ("innovation", "variance"))
     square = np.where(lost, _UNIDENTIFIED_SQUARE, rows["ratio"].astype(float) * freedom)
     values[lost], inertial, misfit = 0.0, None, 0.0
     used, (gain, bare) = rows["outcome"] == Outcome.USED, _gain(sensor, variance)

@@ -2,13 +2,15 @@
 
 import functools
 import threading
+from collections import deque
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from flightsw.checks import is_uncompiled
 from ground.data.errors import InputError, RunError
 from ground.plugins import Plugins, load_plugins
-from ground.scenario import scenario_from
+from ground.scenario import Scenario, scenario_from
 from ground.scenario.dispersions import draws
 from hil.flying.runner import Route, fly, make_world
 from hil.studies.campaign.plan import Job, code_digest
@@ -16,6 +18,7 @@ from hil.studies.campaign.trace import Trace
 
 # A cluster's worker may run several jobs at once, and loading a plug-in changes the interpreter's own state.
 _LOADING = threading.Lock()
+_LATEST: deque[Scenario] = deque(maxlen=16)
 CONTROL_FIGURES = ("detumble_time", "peak_momentum")
 
 
@@ -45,6 +48,19 @@ def _plugins(paths: tuple[str, ...], pickled: str, code: str) -> Plugins:
     return plugins
 
 
+def _scenario(origin: dict[str, Any], plugins: Plugins) -> Scenario:
+    """Seeds that draw no setting share one load, which is a tenth of a short run's time and all of a class's."""
+    if origin.get("dispersions") or is_uncompiled():
+        return scenario_from(origin, plugins)
+    seed = {"seed": origin["seed"]}
+    shared = next((s for s in list(_LATEST) if s.plugins is plugins and s.origin | seed == origin), None)
+    if shared is None:
+        _LATEST.append(shared := scenario_from(origin, plugins))
+    scenario = replace(shared, origin=origin, **seed)
+    vars(scenario)["load"] = shared.load
+    return scenario
+
+
 def fly_job(job: Job) -> Outcome:
     """A run that fails gives an outcome that says why. `RunError` means that this worker can run none."""
     with _LOADING:
@@ -53,7 +69,7 @@ def fly_job(job: Job) -> Outcome:
     outcome = Outcome(job.number, job.seed)
     try:
         outcome = replace(outcome, draws=draws(origin))
-        summary = fly(scenario_from(origin, plugins), make_world, Route(), [trace])
+        summary = fly(_scenario(origin, plugins), make_world, Route(), [trace])
     except (InputError, RunError) as error:
         return replace(outcome, failure=str(error))
     except Exception as error:  # Drawn values reach corners that nobody has tried, and the other runs still count.
