@@ -73,7 +73,7 @@ class TimeParser:
     def _plain_counts(self, cells: Sequence[str], values: Array) -> Array | None:
         exact_ns = EXACT_SECONDS * NANOSECONDS
         if abs(self._zero_ns) < exact_ns and np.all(np.abs(values) < exact_ns / self._unit_ns):
-            return np.rint(values * self._unit_ns).astype(np.int64) + self._zero_ns
+            return np.asarray(np.rint(values * self._unit_ns).astype(np.int64) + self._zero_ns)
         # A float would lose nanoseconds of these.
         if not all(map(_PLAIN_COUNT.fullmatch, cells)):
             return None
