@@ -84,7 +84,7 @@ def _white(member: Member, fit: Agreement | None) -> Array:
     )
 
 
-def _tune_sensor(member: Member, fit: Agreement | None, draft: Draft) -> None:
+def _tune_sensor(member: Member, fit: Agreement | None, draft: Draft, alone: bool = False) -> None:
     white = _white(member, fit)
     if member.kind == names.ATTITUDE:
         # The body's axes are not the sensor's, if it has a mount.
@@ -99,9 +99,13 @@ def _tune_sensor(member: Member, fit: Agreement | None, draft: Draft) -> None:
     misfit = np.linalg.norm(member.values, axis=1) - np.linalg.norm(member.references, axis=1)
     rows = np.isfinite(misfit) & member.values.any(axis=1)
     if (off := float(sigma(misfit[rows, None])[0])) > 1.5 * noise:
-        why = f"its length is {figures(off):g} off its reference's, so the filter calibrates it"
-        draft.set(member.table, "bias_sigma", figures(3 * off), why, "found")
-        draft.set(member.table, "matrix_sigma", figures(min(3 * off / member.length, 0.1)))
+        why = f"its length is {figures(off):g} off its reference's"
+        if alone:
+            # One vector cannot start a filter that calibrates it.
+            draft.ask(f"{member.name} is not calibrated, since {why}: apply the verdict's `try` after `estimate`")
+        else:
+            draft.set(member.table, "bias_sigma", figures(3 * off), f"{why}, so the filter calibrates it", "found")
+            draft.set(member.table, "matrix_sigma", figures(min(3 * off / member.length, 0.1)))
         unit = member.values[rows] / np.linalg.norm(member.values[rows], axis=1, keepdims=True)
         terms = np.column_stack([unit, *(unit[:, i] * unit[:, j] for i in range(3) for j in range(i + 1))])
         noise = max(noise, float(sigma((misfit[rows] - terms @ np.linalg.lstsq(terms, misfit[rows])[0])[:, None])[0]))
@@ -209,7 +213,7 @@ def tune(members: Sequence[Member], every: Sequence[Member], draft: Draft) -> No
             draft.ask("no gyro was found, and a unit in the hand needs one: add it, and map its columns")
         _tune_without_gyro(others, draft)
     for member in others:
-        _tune_sensor(member, found.get(member.name), draft)
+        _tune_sensor(member, found.get(member.name), draft, alone=len(others) == 1)
         if member.kind == names.ATTITUDE and len(others) == 1:
             draft.set("estimators.acquisition", "sigma", 0.3, "rad: start from the first quaternion")
             if jumps := jumps_of(member.track, found.get(member.name)):

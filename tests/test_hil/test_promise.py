@@ -8,6 +8,7 @@ from fault_cases import CASES, Trial, estimate, shortfalls, write_case
 
 import hil
 from ground.scenario import load_scenario
+from hil.flying.runner import RunFailed
 
 UNCALIBRATED = {"sensors.gyro.scale_sigma": 0, "sensors.mag.bias_sigma": 0, "sensors.mag.matrix_sigma": 0}
 
@@ -81,3 +82,12 @@ def test_one_that_they_do_not_is_left_to_the_filter():
     proposed = tries(verdict("cubesat", settings))
     assert set(proposed) == set(UNCALIBRATED)
     assert verdict("cubesat", settings | proposed)["level"] == "good"
+
+
+def test_one_vector_that_cannot_start_a_calibrating_filter_is_told_what_to_clear():
+    settings = {"tasks.control": False, "duration": 300}
+    with pytest.raises(RunFailed) as failed:
+        verdict("cubesat", settings | {"faults": [{"kind": "dropout", "sensor": "css"}]})
+    proposed = tries(failed.value.summary["verdict"])
+    assert proposed == UNCALIBRATED | {"sensors.css": False, "truth.sensors.css": False}
+    assert hil.run(load_scenario("cubesat", settings | proposed)).summary["estimates"] > 1000

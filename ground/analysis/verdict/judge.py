@@ -19,7 +19,7 @@ from ground.analysis.verdict.orbit import orbit_findings
 from ground.analysis.verdict.readings import ReadingWatch
 from ground.analysis.verdict.residuals import reported
 from ground.analysis.verdict.truth import TruthWatch
-from ground.analysis.verdict.uncalibrated import CalibrationWatch
+from ground.analysis.verdict.uncalibrated import CalibrationWatch, unstartable
 from ground.data.flown_frames import FlownFrames
 from ground.data.readings import Channel
 from ground.data.tables import Table, length
@@ -53,13 +53,14 @@ class Judge:
         self.innovations = {name: InnovationWatch() for name in scenario.sensors}
         self._truth, self._calibration = TruthWatch(scenario.score.start), CalibrationWatch(scenario)
         self._first, self._last, self._latest_tick = math.inf, -math.inf, 0.0
-        self._blank = 0.0
+        self._blank, self._heard = 0.0, set[str]()
 
     def add(self, batch: FlownFrames) -> None:
         if length(batch.estimates):
             times = batch.estimates["time_ns"] / NANOSECONDS
             self._blank += _blank(self._scenario, times if self._last < 0 else np.append(self._last, times))
             self._first, self._last = min(self._first, float(times[0])), float(times[-1])
+        self._heard |= {name for name, channel in batch.channels.items() if channel}
         for channel in filter(len, batch.channels.values()):
             self._latest_tick = max(self._latest_tick, float(channel.sent_ns[-1]) / NANOSECONDS)
         rows = batch.packets["innovation"]
@@ -90,6 +91,9 @@ class Judge:
             if name not in (self._log or ()) and sensor.packet and not sensor.command_packet:
                 findings.append(Finding("absent", first, first, f"the logs have no reading of {name}", name))
         findings += orbit_findings(self._scenario, self._log or {})
+        if not estimated and (cleared := unstartable(self._scenario, self._heard)):
+            text = "one vector cannot start a filter that calibrates: give the calibration as known"
+            findings.append(Finding("calibration", first, last, text, None, cleared))
         if failure or not estimated:
             since = last if estimated else first
             findings.append(Finding("stopped", since, last, failure or "there is no estimate"))

@@ -7,8 +7,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from flightsw.devices import Gyro, VectorSensor
+from flightsw.devices import Gyro, Photodiodes, VectorSensor
 from flightsw.records import Array
+from ground.analysis.verdict.readings import observes_attitude
 from ground.data.moments import Moments
 from ground.data.readings import Channel
 from ground.scenario import Scenario
@@ -54,3 +55,20 @@ class CalibrationWatch:
                 if 0 < bias < size and not np.any(sensor.matrix_sigma):
                     found[f"sensors.{name}.matrix_sigma"] = min(bias / size, _LARGEST_MATRIX_SIGMA)
         return {key: float(f"{value:.2g}") for key, value in found.items()}
+
+
+def unstartable(scenario: Scenario, heard: Collection[str]) -> dict[str, Any]:
+    """What to clear, if one vector is all that was `heard`, and the filter has states that rule out a search."""
+    sensors = {name: scenario.sensors[name] for name in heard}
+    seeing = [sensor for sensor in sensors.values() if observes_attitude(sensor)]
+    if len(seeing) != 1 or not isinstance(seeing[0], VectorSensor):
+        return {}
+    simulated = scenario.origin.get("truth", {}).get("sensors", {})
+    unheard = [name for name, s in scenario.sensors.items() if isinstance(s, Photodiodes)]
+    removed = [f"{where}sensors.{name}" for name in unheard for where in ("", "truth.")[: 1 + (name in simulated)]]
+    return dict.fromkeys(removed, False) | {
+        f"sensors.{name}.{key}": 0
+        for name, sensor in scenario.sensors.items()
+        for key in (("scale_sigma",) if isinstance(sensor, Gyro) else ("bias_sigma", "matrix_sigma"))
+        if np.any(getattr(sensor, key, 0))
+    }
