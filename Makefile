@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/pytest --quiet -n auto --maxprocesses 8 --dist loadfile
+PYTEST = $(BIN)/pytest --quiet -n logical --maxprocesses 8 --dist loadfile
 
 .PHONY: demo test test-thorough test-slow lint bench
 

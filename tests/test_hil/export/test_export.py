@@ -28,10 +28,9 @@ from hil.link.opening import hello, welcome
 
 DEFAULTS = {name: load_scenario(name).flight.estimator for name in dict(BUILT_IN_LOADS)}
 LOADS = [pytest.param(n, e, marks=() if DEFAULTS[n] == e else pytest.mark.slow) for n, e in BUILT_IN_LOADS]
-# Code generation for four targets takes long, so `make test` does it for the smallest load alone.
-CROSS_LOADS = [
-    pytest.param(*p.values, marks=p.marks or (() if p.values[0] == "lst" else pytest.mark.thorough)) for p in LOADS
-]
+# Code generation for four targets takes long, so `make test` does it for the smallest load alone, and CI for two more.
+CROSS_MARKS = {"lst": (), "trmm": pytest.mark.thorough, "spinner": pytest.mark.thorough}
+CROSS_LOADS = [pytest.param(*p.values, marks=p.marks or CROSS_MARKS.get(p.values[0], pytest.mark.slow)) for p in LOADS]
 
 
 @pytest.fixture(scope="module")

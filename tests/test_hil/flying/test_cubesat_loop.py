@@ -52,7 +52,7 @@ def test_a_faulty_socket_gives_the_same_bytes(folder, tmp_path, link):
     assert_same(folder / "direct", tmp_path)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_faulty_serial_line_gives_the_same_bytes(folder, tmp_path):
     with noisy_cable() as (flight, ground):
         command = [*COMMAND, "serve", folder / "short.toml", "--listen", flight]
@@ -74,7 +74,7 @@ def test_a_resumed_run_ends_as_a_whole_one(folder, tmp_path):
     assert resumed["pointing"] == pytest.approx(straight["pointing"], rel=1e-12)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_run_in_real_time_points_and_replays(folder, tmp_path):
     summary = flightsw_json("run", folder / "short.toml", "--speed", 10, "--out", tmp_path)
     assert summary["pointing"]["rms"] < 10 * DEGREE
