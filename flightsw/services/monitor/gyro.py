@@ -4,7 +4,7 @@ import math
 
 from flightsw.core.bus import seconds
 from flightsw.jit import entry, kernel
-from flightsw.kernels import attitude_matrix, fill, rotate_back, subtract
+from flightsw.kernels import attitude_matrix, fill, norm, rotate_back, subtract
 from flightsw.kernels.vector import vector
 from flightsw.records import REAL, Record, record
 from flightsw.services.three_axis import is_gap, largest_rate_error
@@ -22,6 +22,8 @@ _NEGLIGIBLE_CHANCE = 1e-10
 _REPEATS = 3
 _NEARLY = 0.999
 _LEAP_SIGMAS = 6.0
+# In full it would be a half, but the other sensors see most of a frozen axis's error before it builds up.
+_LEAK = 0.1
 
 
 @kernel
@@ -116,6 +118,8 @@ def allow_for_frozen_axes(bus: Record, watch: Record, sensor: Record) -> int:
             onset_ns = min(onset_ns, axis.frozen_ns)
             # A lasting error of rate, as white noise that builds up the same variance; and no less along a skew axis.
             noise = 2.0 * axis.error**2 * abs(seconds(bus.time_ns - axis.frozen_ns)) * (abs(x) + abs(y) + abs(z))
+            # The body turns within each reading, and so carries some of that error onto the other axes.
+            leak = min(_LEAK * (norm(bus.gyro.rate) + axis.error) * seconds(bus.gyro.interval_ns), 1.0) ** 2
             for j in range(3):
-                bus.gyro.fault_noise[j] += noise * abs(directions[i][j])
+                bus.gyro.fault_noise[j] += noise * max(abs(directions[i][j]), leak)
     return int(onset_ns)
