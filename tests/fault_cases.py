@@ -216,6 +216,10 @@ def noise_understated(flight):
     flight.track(flight.body, flight.about(50 * ARCSEC))
 
 
+# This draws up to 70 arcsec, at which the best filter's own sigma is 0.006 deg, over the usual limit.
+CASES["noise-understated"][3]["limit_deg"] = 0.008
+
+
 @case("tracker", "advise", "st")
 def late_tracker(flight):
     delay = flight.about(0.3)

@@ -91,3 +91,9 @@ def test_one_vector_that_cannot_start_a_calibrating_filter_is_told_what_to_clear
     proposed = tries(failed.value.summary["verdict"])
     assert proposed == UNCALIBRATED | {"sensors.css": False, "truth.sensors.css": False}
     assert hil.run(load_scenario("cubesat", settings | proposed)).summary["estimates"] > 1000
+
+
+@pytest.mark.parametrize("seed", [11, 18])
+def test_a_step_in_the_bias_is_not_taken_for_a_delay(seed, tmp_path):
+    write_case("gyro-bias-step", seed, tmp_path)
+    assert tries(Trial.of(tmp_path, {}).verdict) == {}

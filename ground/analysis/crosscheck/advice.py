@@ -105,6 +105,10 @@ def _mend(arcs: Arcs, start: Fit) -> tuple[Fit, list[str]]:
         best, *others = candidates
         if _price(best) > fit.cost - _LEAST_GAIN or _shared(arcs, best) > 0.9 * _shared(arcs, fit):
             break
+        # Where a bias stepped, any remedy may merely have tipped the fit onto one side of the step.
+        without = refine(arcs, evaluate(arcs, fit.remedies, best.x[: len(fit.x)]))
+        if _price(best) > without.cost - _LEAST_GAIN:
+            break
         chosen = best.remedies[-1]
         tied = [other.remedies[-1] for other in others if _price(other) < _price(best) + _TIE]
         rival = next((other for other in tied if (other.code, other.sensor) != (chosen.code, chosen.sensor)), None)
