@@ -15,7 +15,7 @@ from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.vector import Values, Vector, add, cross, dot, norm, scale, subtract, times, vector
 from flightsw.models.kinematics import attitude_at
 from flightsw.models.orbit import propagate
-from flightsw.models.photodiodes import earth_light, earth_view
+from flightsw.models.photodiodes import earth_light, earth_view, sun_direction
 from flightsw.records import Array, Record
 
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -25,6 +25,7 @@ _PERSISTENCE = 30.0
 # A photodiode's cosine must be above this, by two of its sigmas, for the Sun to be surely on its face.
 _GRAZING = 0.1
 _DARK_SIGMAS = 5.0
+_WHOLE_SUN = 0.93
 
 
 @p.kernel
@@ -132,7 +133,7 @@ def no_photodiodes(bus: Record, state: Record, settings: Record, reading: Record
 
 @p.entry
 def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: Record) -> int:
-    """One scalar for each that surely faces the Sun; none in the dark, or with an albedo and no orbit."""
+    """One scalar for each that surely faces the Sun; none in any shadow, or with an albedo and no orbit."""
     position, n = min(reading.sensor, p.shape(settings.albedo)[0] - 1), p.shape(state.root)[0]
     first, count = p.photodiodes_of(bus, reading)
     count, brightest, noise = min(count, p.shape(state.rows)[0]), 0.0, settings.light_noise[position]
@@ -150,7 +151,7 @@ def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: R
         nadir, reach, day = earth_view(vector(bus.orbit.x), reading.reference)
         nadir, albedo = rotate_back(q, nadir), albedo + (state.values[albedo_at] if albedo_at >= 0 else 0.0)
     sun, made = rotate_back(q, reading.reference), 0
-    curvature = _curvature(state, sun)
+    curvature, seen, expected = _curvature(state, sun), 0.0, 0.0
     for i in range(count):
         normal = vector(bus.photodiodes.normals[first + i])
         cosine, row = dot(normal, sun), cross(normal, sun)
@@ -162,5 +163,9 @@ def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: R
                 state.rows[made, albedo_at] = light
             state.residual[made] = reading.value[i] - cosine - clamp(albedo, -1.0, 2.0) * light
             state.variance[made] = noise * noise + doubt * doubt + curvature
-            made += 1
+            made, seen, expected = made + 1, seen + reading.value[i], expected + cosine
+    # A wrong attitude may dim some cells, but only the penumbra shortens the Sun's vector too.
+    if day == 0.0 and seen < _WHOLE_SUN * expected:
+        cells = bus.photodiodes.normals[first : first + count]
+        return made if norm(sun_direction(cells, reading.value)) > _WHOLE_SUN else 0
     return made

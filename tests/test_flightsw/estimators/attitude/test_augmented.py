@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from flights import error_deg, logged_error_deg, simulate
 from scipy.spatial.transform import Rotation
 from tumbles import INERTIA, Tumble
 
+import flightsw
 import hil
 from ground import InputError, load_scenario
 
@@ -139,3 +141,15 @@ def test_a_hundred_cubesats():
         ratios = [result.errors[f"attitude_{axis}"] / result.estimates[f"sigma_attitude_{axis}"] for axis in "xyz"]
         errors.append(error_deg(result)), nees.append(np.square(ratios).sum(axis=0)[late].mean())
     assert np.median(errors) <= 0.12 and max(errors) <= 0.5 and 2 < np.mean(nees) < 4.5
+
+
+def test_a_slow_sunrise_is_not_taken_for_a_fault(tmp_path):
+    settings = TUMBLING | {"duration": 6000, "truth.random_orbit": False}
+    flightsw.run("cubesat", settings=settings, out=tmp_path)
+    log = pd.read_csv(tmp_path / "sensors.csv")
+    cells = log.filter(regex=r"css_\d").dropna()
+    lit = (cells.max(axis=1) > 0.3).rolling(41, min_periods=1, center=True).mean()
+    assert 0.2 < (lit == 0).mean() < 0.5
+    log[cells.columns] = cells.mul((2 * lit - 1).clip(0, 1).where(lit > 0.5, 1), axis=0)
+    summary = flightsw.estimate("cubesat", log, settings=settings).summary
+    assert "restarted" not in summary["event_counts"] and summary["sensors"]["css"]["rejected"] < 5
