@@ -93,7 +93,8 @@ def test_our_truth_moves_as_basilisks_under_the_same_commands():
     assert np.abs(reported["wheels"]).max() > 1e-3, "the wheels hold as much as the tumble does"
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
 def test_our_flight_software_detumbles_and_points_basilisks_cubesat(seed):
     example = script("examples/basilisk_cubesat.py")
     rows = list(example.fly(load_scenario("cubesat", example.DARK_EARTH), "tcp", seed, 6000))

@@ -83,6 +83,7 @@ def test_a_calibration_that_the_sensors_show_is_proposed(name, key, tmp_path):
     assert list(tries(Trial.of(tmp_path, {}, estimate).verdict)) == [key]
 
 
+@pytest.mark.slow
 def test_one_that_they_do_not_is_left_to_the_filter():
     settings = UNCALIBRATED | {"tasks.control": False, "duration": 3000}
     proposed = tries(verdict("cubesat", settings))
@@ -90,6 +91,7 @@ def test_one_that_they_do_not_is_left_to_the_filter():
     assert verdict("cubesat", settings | proposed)["level"] == "good"
 
 
+@pytest.mark.slow
 def test_one_vector_that_cannot_start_a_calibrating_filter_is_told_what_to_clear():
     settings = {"tasks.control": False, "duration": 300}
     with pytest.raises(RunFailed) as failed:

@@ -69,7 +69,9 @@ def test_compare_scores_the_examples_beside_our_own():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("name", "most_bytes"), [("mekf", 20_000), ("textbook/calibrating", 60_000)])
+@pytest.mark.parametrize(
+    ("name", "most_bytes"), [("mekf", 20_000), pytest.param("textbook/calibrating", 60_000, marks=pytest.mark.slow)]
+)
 def test_an_export_is_small_and_reproduces_its_recording(name, most_bytes, tmp_path):
     plugin = EXAMPLES / f"{name}.py"
     flightsw("run", "trmm", "--set", "duration=100", "--link", "direct", "--plugin", plugin, "--out", tmp_path / "run")

@@ -120,7 +120,9 @@ def use(scenario, table, log):
             describe(fly(scenario, make_world, Route(), [Enough()]))
 
 
-@pytest.mark.parametrize("name", built_in_names())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in ("trmm", "lst") else pytest.mark.slow) for name in built_in_names()]
+)
 @pytest.mark.parametrize(
     "draws", [pytest.param(2, marks=pytest.mark.thorough), pytest.param(99, marks=pytest.mark.slow)]
 )

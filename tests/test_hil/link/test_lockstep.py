@@ -61,7 +61,7 @@ def test_link_faults_change_nothing(clean, tmp_path, scheme):
     assert same_files(clean, tmp_path)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_serial_line_with_faults_and_noise_changes_nothing(clean, tmp_path):
     with noisy_cable() as (flight, ground), serving(flight):
         flightsw("run", "spinner", "--connect", ground, "--set", FAULTS, "--out", tmp_path)

@@ -197,7 +197,9 @@ WRITERS = [name for name, command in commands.commands.items() if any("--out" in
 @pytest.mark.parametrize(
     "kills", [pytest.param(4, marks=pytest.mark.thorough), pytest.param(25, marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in ("run", "estimate") else pytest.mark.slow) for name in WRITERS]
+)
 def test_a_kill_at_any_moment_changes_no_file_of_the_users(kill, logs, tmp_path, name, kills):
     arguments = {
         "run": RUN[1:],
