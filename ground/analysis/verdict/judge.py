@@ -60,9 +60,10 @@ class Judge:
             times = batch.estimates["time_ns"] / NANOSECONDS
             self._blank += _blank(self._scenario, times if self._last < 0 else np.append(self._last, times))
             self._first, self._last = min(self._first, float(times[0])), float(times[-1])
-        self._heard |= {name for name, channel in batch.channels.items() if channel}
-        for channel in filter(len, batch.channels.values()):
-            self._latest_tick = max(self._latest_tick, float(channel.sent_ns[-1]) / NANOSECONDS)
+        for name, channel in batch.channels.items():
+            if channel:
+                self._heard.add(name)
+                self._latest_tick = max(self._latest_tick, float(channel.sent_ns[-1]) / NANOSECONDS)
         rows = batch.packets["innovation"]
         # A fault or an upset can put any bits into readings and telemetry.
         with np.errstate(all="ignore"):

@@ -59,16 +59,17 @@ class CalibrationWatch:
 
 def unstartable(scenario: Scenario, heard: Collection[str]) -> dict[str, Any]:
     """What to clear, if one vector is all that was `heard`, and the filter has states that rule out a search."""
-    sensors = {name: scenario.sensors[name] for name in heard}
-    seeing = [sensor for sensor in sensors.values() if observes_attitude(sensor)]
+    seeing = [scenario.sensors[name] for name in heard if observes_attitude(scenario.sensors[name])]
     if len(seeing) != 1 or not isinstance(seeing[0], VectorSensor):
         return {}
     simulated = scenario.origin.get("truth", {}).get("sensors", {})
-    unheard = [name for name, s in scenario.sensors.items() if isinstance(s, Photodiodes)]
-    removed = [f"{where}sensors.{name}" for name in unheard for where in ("", "truth.")[: 1 + (name in simulated)]]
-    return dict.fromkeys(removed, False) | {
-        f"sensors.{name}.{key}": 0
-        for name, sensor in scenario.sensors.items()
-        for key in (("scale_sigma",) if isinstance(sensor, Gyro) else ("bias_sigma", "matrix_sigma"))
-        if np.any(getattr(sensor, key, 0))
-    }
+    cleared: dict[str, Any] = {}
+    for name, sensor in scenario.sensors.items():
+        if isinstance(sensor, Photodiodes):
+            cleared[f"sensors.{name}"] = False
+            if name in simulated:
+                cleared[f"truth.sensors.{name}"] = False
+        for key in ("scale_sigma",) if isinstance(sensor, Gyro) else ("bias_sigma", "matrix_sigma"):
+            if np.any(getattr(sensor, key, 0)):
+                cleared[f"sensors.{name}.{key}"] = 0
+    return cleared

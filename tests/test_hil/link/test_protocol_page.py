@@ -54,6 +54,7 @@ def test_the_c_client_is_detumbled_and_pointed_by_its_wheels_and_coils(client):
         done = run(client, "--loop", stdin=server.stdout)
     assert done.returncode == 0, done.stdout + done.stderr
     _, rate, error, momentum = zip(*(map(float, row.split()) for row in done.stdout.splitlines()[1:10]), strict=True)
+    # No time is set: coils act only across the field, so the pace is that at which the example's field turns.
     assert min(r for r, held in zip(rate, momentum, strict=True) if not held) < rate[0] / 2, "the coils alone slow it"
     assert error[-1] < 1e-4 and momentum[-1] < momentum[-2] < momentum[-3], "the coils unload the wheels"
 
