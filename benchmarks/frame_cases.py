@@ -7,9 +7,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import hil
-from flightsw.core.computer import copy_bytes, internals, run_uplink
+from flightsw.core.computer import internals, run_uplink
 from flightsw.devices import VectorSensor
 from flightsw.jit import entry
+from flightsw.jit.wire import copy_bytes
 from flightsw.protocol.packets import DONE, TICK
 from ground import Scenario, load_scenario
 from ground.data.tables import QUATERNION, stack

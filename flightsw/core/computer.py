@@ -11,16 +11,9 @@ from flightsw.core.load import Load
 from flightsw.jit import entry, shape
 from flightsw.jit.calls import bind
 from flightsw.jit.side_by_side import compile_all
+from flightsw.jit.wire import copy_bytes
 from flightsw.kernels.linalg import clamp
 from flightsw.records import Array, Record
-
-
-@entry
-def copy_bytes(target: Array, at: int, source: Array, start: int, count: int) -> None:
-    # Slices spare each byte a wrap-around test, so that the loop is vectorised.
-    to, origin = target[at : at + count], source[start : start + count]
-    for i in range(min(len(to), len(origin))):
-        to[i] = origin[i]
 
 
 @entry

@@ -6,8 +6,9 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from flightsw.jit import INTERPRETED, entry, kernel, primitive
-from flightsw.jit.portable import has_vectors
+from flightsw.jit import entry, kernel
+from flightsw.jit.decorators import with_plain_form
+from flightsw.jit.portable import VECTOR_SWITCH, switch
 from flightsw.protocol.crc import crc16
 from flightsw.records import Array, Record
 
@@ -22,7 +23,6 @@ def _interpreted_bytes(bus: Record, bus_at: int, size: int) -> Array:
     return np.frombuffer(owner, np.uint8, size)
 
 
-@primitive
 def _compiled_bytes(context: Any, bus: Any, bus_at: Any, size: Any) -> Any:
     kind = types.Array(types.uint8, 1, "C")
 
@@ -35,48 +35,50 @@ def _compiled_bytes(context: Any, bus: Any, bus_at: Any, size: Any) -> Any:
     return kind(bus, types.intp, types.intp), generate
 
 
-arena_bytes = _interpreted_bytes if INTERPRETED else _compiled_bytes
+arena_bytes = with_plain_form(_compiled_bytes, _interpreted_bytes)
 """`arena_bytes(bus, bus.extent.bus_at, bus.extent.arena_bytes)`. The executive renews the extent in each frame."""
 
 
-def _interpreted_difference(arena: Array, first: int, second: int) -> int:
-    return int(np.any(arena[first : first + _CHUNK] != arena[second : second + _CHUNK]))
+def _interpreted_difference(arena: Array, second: int, size: int) -> bool:
+    return bool(np.any(arena[:size] != arena[second : second + size]))
 
 
-@primitive
-def _compiled_difference(context: Any, arena: Any, first: Any, second: Any) -> Any:
+def _compiled_difference(context: Any, arena: Any, second: Any, size: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, word = target.make_array(arena)(target, builder, arguments[0]).data, ir.IntType(64)
+        last, found = builder.sub(arguments[2], word(_CHUNK)), cgutils.alloca_once(builder, cgutils.bool_t)
 
-        def differing_bits(lanes: int) -> Any:
+        def compare(lanes: int) -> None:
             kind = ir.VectorType(word, lanes) if lanes > 1 else word
-            starts = [builder.bitcast(builder.gep(data, [at]), kind.as_pointer()) for at in arguments[1:]]
-            difference = kind(None)
-            for k in range(_CHUNK // 8 // lanes):
-                pair = (builder.load(builder.gep(start, [cgutils.int32_t(k)]), align=8) for start in starts)
-                difference = builder.or_(difference, builder.xor(*pair))
-            return difference
+            differing = cgutils.alloca_once_value(builder, kind(None))
+            with cgutils.for_range_slice(builder, word(0), arguments[2], word(_CHUNK)) as (at, _):
+                first = builder.gep(data, [builder.select(builder.icmp_signed("<", at, last), at, last)])
+                starts = [builder.bitcast(s, kind.as_pointer()) for s in (first, builder.gep(first, [arguments[1]]))]
+                for k in range(_CHUNK // 8 // lanes):
+                    pair = (builder.load(builder.gep(start, [cgutils.int32_t(k)]), align=8) for start in starts)
+                    builder.store(builder.or_(builder.load(differing), builder.xor(*pair)), differing)
+            bits = builder.bitcast(builder.load(differing), ir.IntType(64 * lanes))
+            builder.store(builder.icmp_unsigned("!=", bits, bits.type(0)), found)
 
         # Left to itself, LLVM may vectorise across chunks with gathers, which is five times slower.
-        bits = builder.bitcast(differing_bits(4), ir.IntType(256))
-        in_vectors = builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), word)
-        return builder.select(has_vectors(builder), in_vectors, differing_bits(1))
+        with builder.if_else(switch(builder, VECTOR_SWITCH)) as (in_vectors, in_words):
+            with in_vectors:
+                compare(8)
+            with in_words:
+                compare(1)
+        return builder.load(found)
 
-    return types.int64(arena, types.intp, types.intp), generate
+    return types.boolean(arena, types.int64, types.int64), generate
 
 
-_difference = _interpreted_difference if INTERPRETED else _compiled_difference
-"""Not zero if the chunks at these two places differ. Both are multiples of eight."""
+_differs = with_plain_form(_compiled_difference, _interpreted_difference)
+"""Whether the arena's first `size` bytes differ from those at `second`. Both are multiples of eight."""
 
 
 @kernel
 def copies_agree(bus: Record) -> bool:
-    extent, difference = bus.extent, 0
-    arena = arena_bytes(bus, extent.bus_at, extent.arena_bytes)
-    last = extent.table_bytes - _CHUNK
-    for at in range(0, extent.table_bytes, _CHUNK):
-        difference |= _difference(arena, min(at, last), extent.spare_at + min(at, last))
-    return difference == 0
+    extent = bus.extent
+    return not _differs(arena_bytes(bus, extent.bus_at, extent.arena_bytes), extent.spare_at, extent.table_bytes)
 
 
 @entry

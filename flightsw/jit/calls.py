@@ -10,8 +10,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from flightsw.jit.decorators import INTERPRETED, compiled_as, primitive
-from flightsw.records import Array, Layout, Record
+from flightsw.jit.decorators import INTERPRETED, with_plain_form
+from flightsw.records import Array, Layout
 
 RAISED: Final = -1
 """The status of a task that raised an exception."""
@@ -40,12 +40,6 @@ def bind(step: Any, bus: Array, state: Array, settings: Array) -> tuple[int, obj
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name)), result
 
 
-def call_task(address: int, bus: Record, state_at: int, settings_at: int) -> int:
-    """Run a task on the records at these offsets from the bus, and return its status."""
-    return _interpreted[address]()
-
-
-@primitive
 def _call_task(context: Any, address: Any, bus: Any, state_at: Any, settings_at: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         # Numba's own convention, not C's: it reports exceptions, and needs nothing from Python.
@@ -62,16 +56,10 @@ def _call_task(context: Any, address: Any, bus: Any, state_at: Any, settings_at:
     return types.int64(types.int64, bus, types.intp, types.intp), generate
 
 
-@compiled_as(call_task)
-def _compiled_call_task(address: Any, bus: Any, state_at: Any, settings_at: Any) -> Any:
-    return lambda address, bus, state_at, settings_at: _call_task(address, bus, state_at, settings_at)
+call_task = with_plain_form(_call_task, lambda address, bus, state_at, settings_at: _interpreted[address]())
+"""Run a task on the records at these offsets from the bus, and return its status."""
 
 
-def call_clock(address: int, clock: int, stamp: Array) -> None:
-    """`clock_gettime(clock, stamp)` at `address`. Interpreted code is not timed."""
-
-
-@primitive
 def _call_clock(context: Any, address: Any, clock: Any, stamp: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         memory = target.make_array(stamp)(target, builder, arguments[2]).data
@@ -82,6 +70,5 @@ def _call_clock(context: Any, address: Any, clock: Any, stamp: Any) -> Any:
     return types.none(types.int64, types.int32, stamp), generate
 
 
-@compiled_as(call_clock)
-def _compiled_call_clock(address: Any, clock: Any, stamp: Any) -> Any:
-    return lambda address, clock, stamp: _call_clock(address, clock, stamp)
+call_clock = with_plain_form(_call_clock, lambda address, clock, stamp: None)
+"""`clock_gettime(clock, stamp)` at `address`. Interpreted code is not timed."""

@@ -158,6 +158,21 @@ def primitive(generator: Callable[..., Any]) -> Any:
     return intrinsic(generator)
 
 
+class _WithPlainForm(_Intrinsic):  # type: ignore[misc]
+    plain: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.plain(*arguments)
+
+
+def with_plain_form(generator: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """A primitive that Python can call too. An overload would cost a compilation for each type of argument."""
+    made = _WithPlainForm(generator.__name__, generator)
+    made.plain = plain
+    made._register()
+    return made
+
+
 def _shape(context: Any, array: Any) -> Any:
     """An array's shape. For a record's field it is a compile-time constant, so loops unroll."""
     if not isinstance(array, types.Array):
@@ -172,12 +187,4 @@ def _shape(context: Any, array: Any) -> Any:
     return result(array), generate
 
 
-class _Shape(_Intrinsic):  # type: ignore[misc]
-    """A primitive that Python can call too. An overload would cost a compilation for each type of array."""
-
-    def __call__(self, array: Any) -> tuple[int, ...]:  # type: ignore[override]
-        return cast(tuple[int, ...], array.shape)
-
-
-shape = _Shape("shape", _shape)
-shape._register()
+shape: Callable[[Any], tuple[int, ...]] = with_plain_form(_shape, lambda array: array.shape)

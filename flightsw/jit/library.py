@@ -89,7 +89,7 @@ class DeferredLibrary(JITCodeLibrary):  # type: ignore[misc]
         for function in module.functions:
             if function.linkage == llvm.Linkage.weak_odr:
                 function.linkage = "external" if function.name in self._exports else "linkonce_odr"
-        passes, builder = self._codegen._module_pass_manager(slp_vectorize=True)
+        passes, builder = self._codegen._module_pass_manager()
         passes.run(module, builder)
         return module
 

@@ -8,15 +8,16 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 
 VECTOR_SWITCH: Final = "has_vectors"
+HOST_SWITCH: Final = "is_this_processor"
 
 
-def has_vectors(builder: Any) -> Any:
+def switch(builder: Any, name: str) -> Any:
     """A constant of the code, which is true unless an export changes it."""
-    switch = builder.module.globals.get(VECTOR_SWITCH)
-    if switch is None:
-        switch = ir.GlobalVariable(builder.module, ir.IntType(1), VECTOR_SWITCH)
-        switch.linkage, switch.global_constant, switch.initializer = "linkonce_odr", True, ir.IntType(1)(1)
-    return builder.load(switch)
+    constant = builder.module.globals.get(name)
+    if constant is None:
+        constant = ir.GlobalVariable(builder.module, ir.IntType(1), name)
+        constant.linkage, constant.global_constant, constant.initializer = "linkonce_odr", True, ir.IntType(1)(1)
+    return builder.load(constant)
 
 
 def packed(module: Any) -> bytes:

@@ -5,7 +5,7 @@ from typing import Any
 
 from flightsw.jit import kernel, shape, shaped
 from flightsw.kernels.status import NOT_POSITIVE, OK
-from flightsw.kernels.vector import Values
+from flightsw.kernels.vector import Values, inverse_root
 from flightsw.records import Array
 
 
@@ -40,7 +40,7 @@ def sum_of_squares(values: Array) -> float:
 
 @kernel
 def scale_to_unit(values: Array) -> None:
-    inverse = 1.0 / math.sqrt(sum_of_squares(values))
+    inverse = inverse_root(sum_of_squares(values))
     for i in range(shape(values)[0]):
         values[i] *= inverse
 
@@ -66,10 +66,11 @@ def set_diagonal(target: Array, value: float) -> None:
 @shaped("values(n)")
 @kernel
 def all_finite(values: Array) -> bool:
-    total = 0.0
+    # Several sums, so that none waits long for the last.
+    a = b = c = 0.0
     for i in range(shape(values)[0]):
-        total += values[i] * 0.0
-    return total == 0.0
+        a, b, c = b, c, a + values[i] * 0.0
+    return a + b + c == 0.0
 
 
 @shaped("a(n) b(n)")

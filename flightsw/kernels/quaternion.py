@@ -8,7 +8,7 @@ import math
 from typing import TypeAlias
 
 from flightsw.jit import kernel, shaped
-from flightsw.kernels.vector import Values, Vector
+from flightsw.kernels.vector import Values, Vector, inverse_root
 
 Quaternion: TypeAlias = tuple[float, float, float, float]
 
@@ -47,8 +47,7 @@ def conjugate(q: Values) -> Quaternion:
 @kernel
 def normalise(q: Values) -> Quaternion:
     """`q` at unit length; NaN for the zero quaternion."""
-    length = math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
-    inverse = 1.0 / length if length > 0.0 else math.nan
+    inverse = inverse_root((q[0] * q[0] + q[1] * q[1]) + (q[2] * q[2] + q[3] * q[3]))
     return q[0] * inverse, q[1] * inverse, q[2] * inverse, q[3] * inverse
 
 
@@ -58,9 +57,9 @@ def from_rotation_vector(v: Values) -> Quaternion:
     """The rotation by |v| radians about v."""
     square = v[0] * v[0] + v[1] * v[1] + v[2] * v[2]
     if square < _SERIES_LIMIT:
-        h = 0.25 * square
-        ratio = 0.5 + h * (-1 / 12 + h * (1 / 240 + h * (-1 / 10080 + h * (1 / 725760))))
-        w = 1.0 + h * (-1 / 2 + h * (1 / 24 + h * (-1 / 720 + h * (1 / 40320))))
+        s, s2 = square, square * square
+        ratio = 0.5 + (s * (-1 / 48) + s2 * (1 / 3840 + s * (-1 / 645120) + s2 * (1 / 185794560)))
+        w = 1.0 + (s * (-1 / 8) + s2 * (1 / 384 + s * (-1 / 46080) + s2 * (1 / 10321920)))
     else:
         angle = math.sqrt(square)
         ratio = math.sin(0.5 * angle) / angle

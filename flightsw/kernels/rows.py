@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from flightsw.jit import compiled_as, primitive
-from flightsw.jit.portable import has_vectors
+from flightsw.jit.portable import VECTOR_SWITCH, switch
 from flightsw.records import Array
 
 _LANES = 4
@@ -93,7 +93,7 @@ def _two_rows(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
 def _scaling(target: Any, source: Any, accumulate: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         to, origin = _two_rows(context, builder, signature, arguments)
-        with builder.if_else(has_vectors(builder)) as (in_vectors, in_numbers):
+        with builder.if_else(switch(builder, VECTOR_SWITCH)) as (in_vectors, in_numbers):
             with in_vectors:
                 scaled = to.scaled(arguments[4], origin.load())
                 to.store(map(builder.fadd, to.load(), scaled) if accumulate else scaled)
@@ -129,7 +129,7 @@ def _product(context: Any, a: Any, i: Any, b: Any, k: Any) -> Any:
         first, second = _two_rows(target, builder, signature, arguments)
         in_vectors = first.product(first.load(), second.load())
         # The unused one is dropped.
-        return builder.select(has_vectors(builder), in_vectors, _product_of_numbers(builder, first, second))
+        return builder.select(switch(builder, VECTOR_SWITCH), in_vectors, _product_of_numbers(builder, first, second))
 
     return a.dtype(a, types.intp, b, types.intp), generate
 

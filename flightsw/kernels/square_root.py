@@ -10,6 +10,7 @@ import numpy as np
 from flightsw.jit import entry, kernel, shape, shaped
 from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
+from flightsw.kernels.unrolled import pack_unrolled
 from flightsw.records import Array
 
 
@@ -116,7 +117,7 @@ def time_update(root: Array, transition: Array, noise_root: Array, wide: Array) 
 def pack_covariance(packed: Array, root: Array) -> None:
     """The lower triangle of root root', row by row, as estimate packets carry it."""
     n, m = shape(root)
-    for i in range(n):
+    for i in range(0 if pack_unrolled(root, packed)[0] else n):
         for j in range(i + 1):
             total = 0.0
             for k in range(m):

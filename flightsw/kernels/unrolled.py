@@ -1,62 +1,108 @@
-"""A small triangularisation spelt out in vectors, so that its rows stay in registers.
+"""The square-root filter's inner steps on small matrices, with their rows in registers.
 
-The arithmetic is that of `square_root.triangularise`, to the last bit.
+The arithmetic is that of the ordinary kernels, to the last bit.
 """
 
-from collections.abc import Callable
-from typing import Any
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
-from numba.core import cgutils, types
+from flightsw.jit.lanes import PIECE, Lanes, Memory, spelt_out
 
-from flightsw.jit import compiled_as, primitive
-from flightsw.jit.portable import has_vectors
-from flightsw.kernels.rows import Row, are_like_fields
-from flightsw.records import Array
-
-# More than this would no longer fit in the registers.
-_MOST_ELEMENTS = 72
+Row: TypeAlias = list[Lanes]
+"""In pieces of `PIECE` lanes."""
 
 
-def triangularise_unrolled(root: Array, wide: Array) -> bool:
-    """Whether it was done. It is not for ordinary arrays, large ones, or a processor with no vectors."""
-    return False
+def _sum(terms: Iterable[Lanes]) -> Lanes:
+    return functools.reduce(operator.add, terms)
 
 
-def _gram_schmidt(builder: Any, root: list[Row], wide: list[Row]) -> None:
-    # Read number by number, the rows come straight from the caller's registers, however it stored them.
-    rows = [row.gathered([builder.load(place) for place in row.places]) for row in wide]
-    zero = wide[0].element(0.0)
-    lower = [[zero] * len(root) for _ in root]
-    square_root = builder.module.declare_intrinsic("llvm.sqrt", [zero.type])
+def _row(numbers: Sequence[Any], like: Lanes) -> Row:
+    return [like.like(list(numbers[j : j + PIECE])) for j in range(0, len(numbers), PIECE)]
+
+
+def _product(a: Row, b: Row) -> Lanes:
+    """As `rows.row_product`, and the same in each lane, so that it need not be spread again."""
+    sums = _sum(piece.padded(PIECE, -0.0) for piece in map(operator.mul, a, b))
+    halves = sums + sums[[2, 3, 0, 1]]
+    return halves + halves[[1, 0, 3, 2]]
+
+
+def _combined(factors: Sequence[Lanes], rows: Sequence[Row]) -> Row:
+    return [_sum(map(operator.mul, factors, pieces)) for pieces in zip(*rows, strict=True)]
+
+
+def _less(row: Row, factor: Lanes, other: Row) -> Row:
+    return [mine - factor[: len(theirs)] * theirs for mine, theirs in zip(row, other, strict=True)]
+
+
+def _gram_schmidt(root: Memory, rows: list[Row]) -> None:
+    squares, lower = [], [list[Any]([0.0] * len(rows)) for _ in rows]
     for k, pivot in enumerate(rows):
-        square = wide[k].product(pivot, pivot)
-        share = builder.select(builder.fcmp_ordered(">", square, zero), builder.fdiv(zero.type(1.0), square), zero)
-        lower[k][k] = builder.call(square_root, [square])
+        square = _product(pivot, pivot)
+        share, lower[k][k] = square.reciprocal(), 1.0
+        squares.append(square[0])
         for i in range(k + 1, len(rows)):
-            along = builder.fmul(wide[i].product(rows[i], pivot), share)
-            lower[i][k] = builder.fmul(along, lower[k][k])
-            rows[i][:] = map(builder.fadd, rows[i], wide[i].scaled(builder.fneg(along), pivot))
-    for row, numbers in zip(root, lower, strict=True):
-        row.store(row.gathered(numbers))
+            along = _product(rows[i], pivot) * share
+            lower[i][k], rows[i] = along[0], _less(rows[i], along, pivot)
+    # Last, and several at once, because a square root would hold up a division.
+    lengths = [piece.sqrt() for piece in _row(squares, squares[0])]
+    for i, numbers in enumerate(lower):
+        known = (length.only(i + 1 - PIECE * j) for j, length in enumerate(lengths))
+        root.set_row(i, map(operator.mul, _row(numbers, squares[0]), known))
 
 
-@primitive
-def _triangularise(context: Any, root: Any, wide: Any) -> Any:
-    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        wanted = has_vectors(builder)
-        with builder.if_then(wanted):
-            matrices = (
-                [Row(target, builder, kind, matrix, cgutils.intp_t(i), kind.shape[1]) for i in range(kind.shape[0])]
-                for kind, matrix in zip(signature.args, arguments, strict=True)
-            )
-            _gram_schmidt(builder, *matrices)
-        return wanted
-
-    return types.boolean(root, wide), generate
+# Many more would no longer fit in the registers.
+@spelt_out(most_elements=128)
+def triangularise_unrolled(wide: Memory, root: Memory) -> None:
+    """As `square_root.triangularise`."""
+    # Read number by number, the rows come straight from the caller's registers, however it stored them.
+    n, width = wide.shape
+    _gram_schmidt(root, [_row([wide[i, j] for j in range(width)], wide[0, 0]) for i in range(n)])
 
 
-@compiled_as(triangularise_unrolled)
-def _compiled_triangularise(root: Any, wide: Any) -> Callable[..., Any]:
-    if are_like_fields(root, wide) and wide.nitems <= _MOST_ELEMENTS:
-        return lambda root, wide: _triangularise(root, wide)
-    return triangularise_unrolled
+@spelt_out()
+def carry_root_unrolled(root: Memory, transition: Sequence[Sequence[Lanes]], noise: Sequence[Lanes]) -> None:
+    """As `multiplicative._carry_root`."""
+    held = [root.row(i) for i in (3, 4, 5, 0, 1, 2)]
+    rows: list[list[Any]] = [
+        [number for piece in row for number in piece] + [0.0] * 6
+        for row in (*(_combined(factors, held) for factors in transition), *held[:3])
+    ]
+    for i in range(3):
+        rows[i][6 + i], rows[i][9 + i], rows[3 + i][9 + i] = noise[i], noise[3], noise[4]
+    _gram_schmidt(root, [_row(row, noise[0]) for row in rows])
+
+
+@spelt_out(results=1)
+def potter_steps_unrolled(root: Memory, rows: Memory, residual: Memory, noise: Memory, out: Sequence[Memory]) -> Row:
+    """As `multiplicative._potter_steps`."""
+    (n, _), (correction, innovations, totals) = root.shape, out
+    held, square = [root.row(i) for i in range(n)], root[0, 0].like(0.0)
+    x = square.like([0.0] * n)
+    for axis in range(3):
+        row = [rows[axis, i] for i in range(3)]
+        f, innovation = _combined(row, held[:3]), residual[axis] - _sum(map(operator.mul, row, x))
+        total = noise[axis] + _product(f, f)
+        shrink, weighted = 1.0 / (total + (total * noise[axis]).sqrt()), innovation / total[0]
+        spreads = [_product(each, f) for each in held]
+        held = [_less(each, shrink * spread, f) for each, spread in zip(held, spreads, strict=True)]
+        x, square = x + x.like([spread[0] for spread in spreads]) * weighted, square + innovation * weighted
+        innovations[axis], totals[axis] = innovation, total[0]
+    for i, each in enumerate(held):
+        root.set_row(i, each)
+    for i, number in enumerate(x):
+        correction[i] = number
+    return [square]
+
+
+@spelt_out(most_elements=64)
+def pack_unrolled(root: Memory, packed: Memory) -> None:
+    """As `square_root.pack_covariance`."""
+    n, m = root.shape
+    numbers = [[root[i, k] for k in range(m)] for i in range(n)]
+    columns = [column[0].like(list(column)) for column in zip(*numbers, strict=True)]
+    for i, row in enumerate(numbers):
+        for j, total in enumerate(_sum(map(operator.mul, row, (column[: i + 1] for column in columns))) + 0.0):
+            packed[i * (i + 1) // 2 + j] = total

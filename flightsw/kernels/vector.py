@@ -8,6 +8,7 @@ from flightsw.jit import kernel, shaped
 Values: TypeAlias = Any
 """An array or a tuple of floats."""
 Vector: TypeAlias = tuple[float, float, float]
+_NEARLY_UNIT = 1e-9
 
 
 @shaped("a(>=3)")
@@ -54,12 +55,19 @@ def norm(a: Values) -> float:
     return math.sqrt(a[0] * a[0] + a[1] * a[1] + a[2] * a[2])
 
 
+@kernel
+def inverse_root(square: float) -> float:
+    """NaN for zero. Most of what is scaled to unit length nearly has it, and then the first order is exact."""
+    if abs(square - 1.0) < _NEARLY_UNIT:
+        return 1.0 + 0.5 * (1.0 - square)
+    return 1.0 / math.sqrt(square) if square > 0.0 else math.nan
+
+
 @shaped("a(>=3)")
 @kernel
 def unit(a: Values) -> Vector:
     """The direction of `a`; NaN for the zero vector."""
-    length = math.sqrt(a[0] * a[0] + a[1] * a[1] + a[2] * a[2])
-    inverse = 1.0 / length if length > 0.0 else math.nan
+    inverse = inverse_root(a[0] * a[0] + a[1] * a[1] + a[2] * a[2])
     return a[0] * inverse, a[1] * inverse, a[2] * inverse
 
 

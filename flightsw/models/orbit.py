@@ -33,8 +33,9 @@ ORBIT = record(
 
 @kernel
 def _derivative(pole: Array, t: float, x: Array, rate: Array) -> None:
-    inverse_square = 1.0 / dot(vector(x), vector(x))
-    central = -MU * inverse_square * math.sqrt(inverse_square)
+    square = dot(vector(x), vector(x))
+    inverse_square = 1.0 / square
+    central = -MU * inverse_square * inverse_square * math.sqrt(square)
     oblate = 1.5 * _J2 * EARTH_RADIUS * EARTH_RADIUS * inverse_square
     height = dot(vector(x), vector(pole))
     radial = 1.0 + oblate * (1.0 - 5.0 * height * height * inverse_square)
@@ -49,13 +50,15 @@ _rk4 = rk4_stepper(_derivative)
 @entry
 def propagate(orbit: Record, time_ns: int) -> bool:
     """Move the state forward or back to `time_ns`. False if there is none, or it is too far away in time."""
-    span = seconds(time_ns - orbit.time_ns)
-    steps = abs(span) / seconds(STEP_NS)
-    if not (orbit.has_state and steps <= _MOST_STEPS):
+    span_ns = time_ns - orbit.time_ns
+    if not (orbit.has_state and -_MOST_STEPS * STEP_NS <= span_ns <= _MOST_STEPS * STEP_NS):
         return False
-    count = math.ceil(steps)
+    count, step = int(span_ns != 0), seconds(span_ns)
+    if abs(span_ns) > STEP_NS:
+        count = math.ceil(abs(step) / seconds(STEP_NS))
+        step /= count
     for _ in range(count):
-        _rk4(orbit.pole, 0.0, span / count, orbit.x, orbit.scratch)
+        _rk4(orbit.pole, 0.0, step, orbit.x, orbit.scratch)
     orbit.time_ns = time_ns
     return True
 

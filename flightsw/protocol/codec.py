@@ -1,8 +1,11 @@
 """Space packet headers and trailers, in compiled code. `at` is where the packet starts in `data`."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from flightsw.jit import entry, kernel, shape
+from flightsw.jit.wire import integer_writer, number_reader
 from flightsw.protocol.codes import Reason
 from flightsw.protocol.crc import crc16
 from flightsw.protocol.definition import (
@@ -23,24 +26,10 @@ from flightsw.records import Array
 _SEQUENCE_AT = 2
 _LENGTH_AT = 4
 
-
-@kernel
-def read_u16(data: Array, at: int) -> int:
-    return int((np.int64(data[at]) << 8) | np.int64(data[at + 1]))
-
-
-@kernel
-def _write_u16(data: Array, at: int, value: int) -> None:
-    data[at] = (value >> 8) & 0xFF
-    data[at + 1] = value & 0xFF
-
-
-@kernel
-def read_i64(data: Array, at: int) -> int:
-    value = np.int64(0)
-    for i in range(8):
-        value = (value << 8) | np.int64(data[at + i])
-    return int(value)
+read_u16: Callable[[Array, int], int] = number_reader("u2")
+read_i64: Callable[[Array, int], int] = number_reader("i8")
+read_f64: Callable[[Array, int], float] = number_reader("f8")
+_write_u16, _write_i64 = integer_writer(2), integer_writer(8)
 
 
 @kernel
@@ -80,18 +69,27 @@ def write_header(data: Array, at: int, apid: int, size: int, time_ns: int) -> No
     """Begin a packet of `size` bytes in all. `seal` finishes it."""
     _write_u16(data, at, _identity(apid))
     _write_u16(data, at + _LENGTH_AT, size - PRIMARY_BYTES - 1)
-    for i in range(HEADER_BYTES - PRIMARY_BYTES):
-        data[at + HEADER_BYTES - 1 - i] = (time_ns >> (8 * i)) & 0xFF
+    _write_i64(data, at + PRIMARY_BYTES, time_ns)
 
 
-@entry
-def seal(data: Array, at: int, size: int, sequences: Array) -> None:
-    """Give a packet its APID's next sequence count, and its CRC."""
+@kernel
+def count_packet(data: Array, at: int, sequences: Array) -> None:
+    """Give a packet its APID's next sequence count."""
     slot = packet_apid(data, at) % APIDS_PER_DIRECTION
     count = np.int64(sequences[slot]) & SEQUENCE_MASK
     sequences[slot] = count + 1
     _write_u16(data, at + _SEQUENCE_AT, UNSEGMENTED | int(count))
+
+
+@entry
+def write_crc(data: Array, at: int, size: int) -> None:
     _write_u16(data, at + size - CRC_BYTES, crc16(data, at, at + size - CRC_BYTES))
+
+
+@kernel
+def seal(data: Array, at: int, size: int, sequences: Array) -> None:
+    count_packet(data, at, sequences)
+    write_crc(data, at, size)
 
 
 @entry

@@ -3,9 +3,9 @@
 import numpy as np
 
 from flightsw.jit import entry
+from flightsw.protocol.carryless import POLYNOMIAL, carryless_crc
 from flightsw.records import Array
 
-_POLYNOMIAL = 0x1021
 _SLICE = 8
 
 
@@ -14,7 +14,7 @@ def _tables() -> Array:
     rows, remainder = [], np.arange(256) << 8
     for _ in range(_SLICE):
         for _ in range(8):
-            remainder = ((remainder << 1) ^ np.where(remainder & 0x8000, _POLYNOMIAL, 0)) & 0xFFFF
+            remainder = ((remainder << 1) ^ np.where(remainder & 0x8000, POLYNOMIAL, 0)) & 0xFFFF
         rows.append(remainder)
     return np.array(rows, np.uint16)
 
@@ -28,6 +28,9 @@ def crc16(data: Array, start: int, stop: int) -> int:
     crc = np.int64(0xFFFF)
     # Knowing that the index is not negative spares the compiler a wrap-around test on each byte.
     at = max(start, 0)
+    found = carryless_crc(data, at, stop)
+    if found >= 0:
+        return int(found)
     while at + _SLICE <= stop:
         tail = np.int64(0)
         for k in range(2, _SLICE):

@@ -8,7 +8,7 @@ from flightsw.jit.wire import write_fields
 from flightsw.kernels.linalg import clamp
 from flightsw.kernels.ring import ring_waiting
 from flightsw.kernels.status import OK
-from flightsw.protocol.codec import packet_size, seal, write_header
+from flightsw.protocol.codec import count_packet, packet_size, write_crc, write_header
 from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES
 from flightsw.protocol.packets import DONE, EVENT_CODES, HOUSEKEEPING
@@ -46,9 +46,8 @@ def _close(bus: Record, state: Record) -> None:
     stop = shape(content)[0] - _DONE_BYTES - downlink_room(bus)
     at = sealed = 0
     while at + OVERHEAD_BYTES <= stop:
-        size = clamp(packet_size(content, at), OVERHEAD_BYTES, stop - at)
-        seal(content, at, size, state.sequences)
-        at += size
+        count_packet(content, at, state.sequences)
+        at += clamp(packet_size(content, at), OVERHEAD_BYTES, stop - at)
         sealed += 1
     state.done.frame = bus.frame
     state.done.packets = sealed
@@ -56,8 +55,15 @@ def _close(bus: Record, state: Record) -> None:
     state.done.rejected = clamp(bus.counts.rejected_now, 0, _LARGEST_COUNT)
     write_header(content, at, _DONE_APID, _DONE_BYTES, bus.time_ns)
     write_fields(content, at + HEADER_BYTES, state.done)
-    seal(content, at, _DONE_BYTES, state.sequences)
+    count_packet(content, at, state.sequences)
     bus.downlink.length = at + _DONE_BYTES
+    # The CRCs come last, because a processor is slow to read bytes that it has only just written.
+    start = 0
+    for _ in range(sealed):
+        size = clamp(packet_size(content, start), OVERHEAD_BYTES, stop - start)
+        write_crc(content, start, size)
+        start += size
+    write_crc(content, at, _DONE_BYTES)
 
 
 @task(stage=Stage.DOWNLINK, state=STATE, essential=True)

@@ -47,7 +47,10 @@ def _check_table(bus: Record) -> None:
 @kernel
 def _check_switches(bus: Record) -> None:
     """A switch is all ones or all zeros, so one flipped bit shows, and shows which way."""
+    mixed = 0
     for index in range(MAX_TASKS):
+        mixed |= bus.tasks[index].enabled + 1
+    for index in range(MAX_TASKS if mixed & (ENABLED - 1) else 0):
         switch = int(bus.tasks[index].enabled)
         if switch != 0 and switch != ENABLED:
             bus.tasks[index].enabled = ENABLED if switch & (switch - 1) else 0

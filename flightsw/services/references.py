@@ -8,7 +8,7 @@ from flightsw.core.declaration import Parts
 from flightsw.core.task import NoOptions, Vehicle
 from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import store
-from flightsw.kernels.vector import Vector, norm, scale
+from flightsw.kernels.vector import Vector, dot, unit
 from flightsw.models.sky import calendar
 from flightsw.protocol.codes import Event, Reason
 from flightsw.records import Record
@@ -25,9 +25,8 @@ def awaits_reference(bus: Record, reading: Record) -> bool:
 @kernel
 def supply_reference(bus: Record, reading: Record, reference: Vector) -> None:
     """A reference that is zero or not finite is left out, and the estimator then reports the reading."""
-    length = norm(reference)
-    if 0.0 < length < math.inf:
-        store(reading.reference, scale(reference, 1.0 / length if sensor_of(bus, reading).direction else 1.0))
+    if 0.0 < dot(reference, reference) < math.inf:
+        store(reading.reference, unit(reference) if sensor_of(bus, reading).direction else reference)
         reading.referenced = 1
 
 

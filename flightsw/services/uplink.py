@@ -14,11 +14,11 @@ from flightsw.devices.ports import READING_APIDS
 from flightsw.devices.star_mapper import SIGHTING
 from flightsw.jit import entry, kernel, shape
 from flightsw.jit.wire import read_fields
-from flightsw.kernels.linalg import clamp, fill, store, sum_of_squares
+from flightsw.kernels.linalg import clamp, store, sum_of_squares
 from flightsw.kernels.ring import ring_entry, ring_push
 from flightsw.kernels.status import OK
 from flightsw.protocol import packets
-from flightsw.protocol.codec import check_packet, is_idle, packet_apid, packet_size, packet_time
+from flightsw.protocol.codec import check_packet, is_idle, packet_apid, packet_size, packet_time, read_f64
 from flightsw.protocol.codes import Event, Reason
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, OVERHEAD_BYTES, PRIMARY_BYTES
 from flightsw.records import REAL, Array, Record, filled, record
@@ -96,12 +96,10 @@ def _set_clock(bus: Record, tick: Record, tick_at: int) -> None:
 
 
 @kernel
-def _read_numbers(content: Array, at: int, count: int, number: Record, target: Array) -> None:
+def _read_numbers(content: Array, at: int, count: int, target: Array) -> None:
     """`count` numbers, and then zeros."""
-    fill(target, 0.0)
-    for i in range(min(count, shape(target)[0])):
-        read_fields(content, at + _NUMBER_BYTES * i, number)
-        target[i] = number.value
+    for i in range(shape(target)[0]):
+        target[i] = read_f64(content, at + _NUMBER_BYTES * i) if i < count else 0.0
 
 
 @kernel
@@ -117,8 +115,8 @@ def _decode(bus: Record, at: int, apid: int, state: Record, settings: Record) ->
     reading.kind = sensor_of(bus, reading).kind
     references, first = 3 * int(reading.referenced), at + HEADER_BYTES + 1
     count = max((packet_size(content, at) - OVERHEAD_BYTES) // _NUMBER_BYTES - references, 0)
-    _read_numbers(content, first, count, state.number, reading.value)
-    _read_numbers(content, first + _NUMBER_BYTES * count, references, state.number, reading.reference)
+    _read_numbers(content, first, count, reading.value)
+    _read_numbers(content, first + _NUMBER_BYTES * count, references, reading.reference)
     if apid == _SIGHTING:  # The one packet whose values are integers.
         read_fields(content, at + HEADER_BYTES, state.sighting)
         reading.value[0], reading.value[1] = state.sighting.slit, state.sighting.star
@@ -212,7 +210,7 @@ def _boot(options: NoOptions, vehicle: Vehicle) -> Parts:
     # The sizes are filled in once the whole load, and so every packet, is known.
     settings = {"sizes": np.zeros(APIDS_PER_DIRECTION, "u2"), "apids": apids}
     reading = reading_layout(vehicle.widest_reading)
-    state = record(reading=reading, tick=packets.TICK.layout, number=record(value="f8"), sighting=SIGHTING.layout)
+    state = record(reading=reading, tick=packets.TICK.layout, sighting=SIGHTING.layout)
     # The usual kinds are always among them, so that most loads share one compiled step.
     kinds: list[Any] = [Gyro, VectorSensor, AttitudeSensor, *map(type, vehicle.sensors.values())]
     controlled = any(device.command_packet for device in vehicle.sensors.values())

@@ -17,6 +17,7 @@ from ground.scenario import Scenario
 # By the truth, whatever the controller makes of it, the tumble is over after this long under this rate.
 _CALM_RATE, _CALM_NS = math.radians(1), 60 * NANOSECONDS
 _LISTED_MODES = 1000
+_UNHEARD = "a logged wheel also seems dead if it was following other commands than this controller's"
 
 
 class ControlScore:
@@ -62,4 +63,5 @@ class ControlScore:
             control["detumble_time"] = self._detumbled
         if self._momentum.count:
             control["peak_momentum"] = self._momentum.error()["worst"]
-        return {"control": control} | ({"pointing": self._pointing.error()} if self._pointing.count else {})
+        summary = {"control": control, "notes": [_UNHEARD] * bool(self._failed and self._fast_ns is None)}
+        return summary | ({"pointing": self._pointing.error()} if self._pointing.count else {})

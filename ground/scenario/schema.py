@@ -28,7 +28,7 @@ from ground.scenario.orbit import OrbitSettings
 from ground.scenario.smooth import SmoothSettings
 
 SCENARIO_FORMAT: Final = 1
-RELEASE: Final = 2
+RELEASE: Final = 3
 J2000: Final = datetime(2000, 1, 1, 12, tzinfo=UTC)
 MAX_FRAMES: Final = 1_000_000_000
 

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from flightsw.core.bus import uplink_bytes
-from flightsw.core.computer import copy_bytes
 from flightsw.core.load import Load
 from flightsw.jit import entry, kernel
-from flightsw.jit.wire import read_fields, write_fields
+from flightsw.jit.wire import copy_bytes, read_fields, write_fields
 from flightsw.protocol import packets
 from flightsw.protocol.codec import packet_apid, packet_size, seal, write_header
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, Packet

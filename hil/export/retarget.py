@@ -6,7 +6,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from flightsw.jit.audit.stack import MachineCode, generate
-from flightsw.jit.portable import VECTOR_SWITCH
+from flightsw.jit.portable import HOST_SWITCH, VECTOR_SWITCH
 from hil.export.c_text import template
 from hil.export.targets import Target
 
@@ -51,8 +51,8 @@ def optimised(text: str, target: Target, goal: str) -> Any:
 
     machine = _machine(target)
     text = _RECORD_COPY.sub(r"call void @llvm.memmove.p0.p0.i64(ptr \5, ptr \4, i64 \3, i1 false)", text)
-    if not target.vectors:
-        text = re.sub(rf"(@{VECTOR_SWITCH} = .*i1) true", r"\1 false", text)
+    for name in [HOST_SWITCH] if target.vectors else [HOST_SWITCH, VECTOR_SWITCH]:
+        text = re.sub(rf"(@{name} = .*i1) true", r"\1 false", text)
     module = llvm.parse_assembly(_DEFINITION.sub(attributes, text), llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     options = llvm.create_pipeline_tuning_options(2)

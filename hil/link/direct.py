@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.core.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
+from flightsw.core.computer import FlightComputer, internals, next_frame, run_uplink
 from flightsw.core.load import Load
 from flightsw.jit import entry
+from flightsw.jit.wire import copy_bytes
 from flightsw.records import Array
 from hil.link.durations import DURATIONS, add_duration, median_p99_worst, named_quantiles, start_clock
 from hil.link.interface import Burst, Link

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.core.computer import copy_bytes
 from flightsw.core.load import Load
 from flightsw.jit import entry
+from flightsw.jit.wire import copy_bytes
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import AGAIN, BYE, DONE, FAREWELL, WELCOME
 from flightsw.records import Array

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.core.computer import FlightComputer, copy_bytes, internals, run_uplink
+from flightsw.core.computer import FlightComputer, internals, run_uplink
 from flightsw.core.executive import read_clock
 from flightsw.jit import entry, shape
+from flightsw.jit.wire import copy_bytes
 from flightsw.protocol.codec import read_u16
 from flightsw.protocol.definition import SEQUENCE_MASK
 from flightsw.protocol.packets import AGAIN, TICK

@@ -13,8 +13,8 @@ from typing import Any, Final
 import numpy as np
 from numba.core import types
 
-from flightsw.core.computer import copy_bytes
 from flightsw.jit import INTERPRETED, entry
+from flightsw.jit.wire import copy_bytes
 from flightsw.records import Array, Record, record
 from hil.link.durations import libc_address
 from hil.link.messages import LARGEST_MESSAGE

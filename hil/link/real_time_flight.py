@@ -12,11 +12,11 @@ import numpy as np
 
 from flightsw.core.boot import budget_of
 from flightsw.core.bus import MAX_TASKS
-from flightsw.core.computer import FlightComputer, copy_bytes, internals, next_frame, run_uplink
+from flightsw.core.computer import FlightComputer, internals, next_frame, run_uplink
 from flightsw.core.executive import read_clock
 from flightsw.core.load import Load
 from flightsw.jit import entry, shape
-from flightsw.jit.wire import read_fields
+from flightsw.jit.wire import copy_bytes, read_fields
 from flightsw.protocol.codec import read_u16
 from flightsw.protocol.definition import APIDS_PER_DIRECTION, HEADER_BYTES, SEQUENCE_MASK
 from flightsw.protocol.packets import RECALL, TICK

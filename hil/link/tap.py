@@ -5,8 +5,8 @@ from typing import Final
 
 import numpy as np
 
-from flightsw.core.computer import copy_bytes
 from flightsw.jit import entry
+from flightsw.jit.wire import copy_bytes
 from flightsw.records import Array, record
 
 SIZE: Final = 1 << 23

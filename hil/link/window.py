@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from flightsw.core.computer import copy_bytes
 from flightsw.core.load import Load
 from flightsw.jit import entry
+from flightsw.jit.wire import copy_bytes
 from flightsw.protocol.packets import AGAIN, DONE, TICK
 from flightsw.records import Array
 from ground.telemetry.packets import index_packets, read_only_bytes

@@ -23,6 +23,11 @@ def _is(rule: str, name: str) -> bool:
     return any(re.fullmatch(pattern, name) for pattern in _RULES[rule])
 
 
+def former_settings(release: int) -> dict[str, Any]:
+    """The keys of tasks that came after this release, with the values that fly as it did."""
+    return {key: was["value"] for key, was in _RULES["former"].items() if release < was["since"]}
+
+
 def plug_in_states(load: Load) -> tuple[str, ...]:
     return tuple(f"state/{name}." for name, slot in load.slots.items() if slot.type not in BUILT_IN)
 

@@ -15,14 +15,13 @@ from ground.scenario.schema import RELEASE
 from ground.telemetry.packets import decode
 from hil.link.messages import Scanner
 from hil.recording.checkpoint import Checkpoint, read_checkpoint
+from hil.recording.migration import former_settings
 from hil.recording.other_release import OtherReleaseReplayer
 from hil.recording.outputs import RECORDING, STARTING_POINT
 from hil.recording.replayer import Replayer
 
 _PIECE_BYTES = 1 << 24
 _ANY_WORDS = 1 << 24
-# By release: the keys of a task that it lacked, with the values that fly as it did.
-_FORMER_SETTINGS = {1: {"search_widening": 1}}
 
 
 def recorded_scenario(folder: Path, plugins: Sequence[str]) -> Scenario:
@@ -38,7 +37,7 @@ def recorded_scenario(folder: Path, plugins: Sequence[str]) -> Scenario:
         scenario = load_scenario(path, settings, plugins=plugins)
         if scenario.release == RELEASE:
             raise
-    document, former = scenario.document(), _FORMER_SETTINGS.get(scenario.release, {})
+    document, former = scenario.document(), former_settings(scenario.release)
     flown = {
         f"{where}.{name}.{key}": value
         for where in ("estimators", "tasks")

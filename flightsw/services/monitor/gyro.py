@@ -52,7 +52,7 @@ def _note_step(bus: Record, watch: Record, axis: Record, step: float, variance: 
     if step != 0.0:
         if not axis.frozen:
             axis.longest = max(axis.longest, axis.repeats)
-            axis.change += (step * step - axis.change) / watch.readings
+            axis.change += (step * step - axis.change) * (1.0 / watch.readings)
         watch.least_step = min(watch.least_step, abs(step))
         axis.repeats = axis.frozen = 0
         return
@@ -86,7 +86,7 @@ def note_gyro(bus: Record, watch: Record, sensor: Record, reading: Record, setti
             watch.axes[i].step = step
     leaps = rough > _LEAP_SIGMAS**2 * watch.roughness or is_gap(bus.gyro, reading.time_ns - watch.time_ns)
     watch.readings = watch.readings + 1.0 if 0.0 <= watch.readings < _MEMORY else _MEMORY
-    watch.roughness += (rough - watch.roughness) / watch.readings
+    watch.roughness += (rough - watch.roughness) * (1.0 / watch.readings)
     watch.time_ns = reading.time_ns
     for i in range(3):
         watch.last[i] = reading.value[i]

@@ -182,7 +182,7 @@ def note_innovation(sensor: Record, track: Record, report: Record, gate: float, 
 @kernel
 def mean_misfit(track: Record) -> float:
     """The square of the innovations' running mean, as a share of its limit."""
-    return dot(track.average, track.average) / _MEAN_LIMIT**2
+    return dot(track.average, track.average) * (1.0 / _MEAN_LIMIT**2)
 
 
 @kernel

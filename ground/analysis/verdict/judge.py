@@ -119,7 +119,9 @@ class Judge:
                 return [*advice, *found]
             if persistent:
                 blame.unexplained = [self._with_noise(finding, blame, first, last) for finding in blame.unexplained]
-        found = blame.with_onboard([*found, *blame.unexplained], self._events.finish())
+        # Logged wheels never heard this run's commands, so one that does not follow them is at no fault.
+        onboard = [finding for finding in self._events.finish() if not (self._log and finding.code == "wheel")]
+        found = blame.with_onboard([*found, *blame.unexplained], onboard)
         return found if memory else [*found, *self._uncalibrated(found, blame, first, last)]
 
     def _uncalibrated(self, found: Iterable[Finding], blame: Blame, first: float, last: float) -> list[Finding]:

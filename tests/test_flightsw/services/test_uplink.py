@@ -24,6 +24,14 @@ def test_the_crc_is_ccitt_false(content):
     assert crc16(np.frombuffer(b"xy" + content, np.uint8), 2, 2 + len(content)) == binascii.crc_hqx(content, 0xFFFF)
 
 
+def test_the_crc_is_right_at_every_length_whichever_way_it_is_worked_out():
+    data = np.random.default_rng(0).integers(0, 256, 700).astype(np.uint8)
+    # The tables serve an array with gaps, and any processor that cannot multiply without carries.
+    for array in (data, data[::2]):
+        expected = [binascii.crc_hqx(array[3:stop].tobytes(), 0xFFFF) for stop in range(3, 350)]
+        assert [crc16(array, 3, stop) for stop in range(3, 350)] == expected
+
+
 def events(reply):
     return [(Event(row["code"]), Reason(row["reason"])) for row in reply["event"]]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ground import InputError, RunError, load_scenario
+from ground.scenario.schema import RELEASE
 from hil.flying.runner import Route, fly, make_world
 from hil.recording.checkpoint import read_checkpoint
 
@@ -40,7 +41,9 @@ def saved(arrays, path):
 @pytest.mark.parametrize("release", [1, 2])
 def test_any_edit_gives_a_result_or_a_refusal(arrays, tmp_path, release):
     scenario, outcomes = load_scenario("lst", {"duration": 2}), set()
-    arrays = arrays | {"scenario": np.array(str(arrays["scenario"]).replace("release = 2", f"release = {release}"))}
+    arrays = arrays | {
+        "scenario": np.array(str(arrays["scenario"]).replace(f"release = {RELEASE}", f"release = {release}"))
+    }
     names = ["format", "scenario", "bus.frame", "bus.events.counts", "bus.active", "bus.tasks.enabled"]
     names += [name for name in arrays if name.startswith("ground/")][: 4 * (release > 1)]
     for name in names + random.Random(release).sample(sorted(arrays), 4):

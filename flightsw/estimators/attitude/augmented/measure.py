@@ -24,6 +24,7 @@ _TERMS = tuple(MATRIX_TERMS.values())
 _PERSISTENCE = 30.0
 # A photodiode's cosine must be above this, by two of its sigmas, for the Sun to be surely on its face.
 _GRAZING = 0.1
+_PARALLEL = 0.999_999
 _DARK_SIGMAS = 5.0
 _WHOLE_SUN = 0.93
 
@@ -131,9 +132,25 @@ def no_photodiodes(bus: Record, state: Record, settings: Record, reading: Record
     return 0
 
 
+@p.kernel
+def _opposite_of(normals: Array, index: int) -> int:
+    """The later photodiode that faces the other way, or -1. Where several face one way, only the last has one."""
+    found = -1
+    for other in range(len(normals)):
+        cosine = dot(normals[index], normals[other])
+        if other > index and cosine > _PARALLEL:
+            return -1
+        if other > index and found < 0 and cosine < -_PARALLEL:
+            found = other
+    return found
+
+
 @p.entry
 def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: Record) -> int:
-    """One scalar for each that surely faces the Sun; none in any shadow, or with an albedo and no orbit."""
+    """One scalar for each that surely faces the Sun; none in any shadow, or with an albedo and no orbit.
+
+    Two that face apart, with the Sun grazing them, give one more: whichever is lit, their difference is the cosine.
+    """
     position, n = min(reading.sensor, p.shape(settings.albedo)[0] - 1), p.shape(state.root)[0]
     first, count = p.photodiodes_of(bus, reading)
     count, brightest, noise = min(count, p.shape(state.rows)[0]), 0.0, settings.light_noise[position]
@@ -152,20 +169,29 @@ def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: R
         nadir, albedo = rotate_back(q, nadir), albedo + (state.values[albedo_at] if albedo_at >= 0 else 0.0)
     sun, made = rotate_back(q, reading.reference), 0
     curvature, seen, expected = _curvature(state, sun), 0.0, 0.0
+    cells = bus.photodiodes.normals[first : first + count]
     for i in range(count):
-        normal = vector(bus.photodiodes.normals[first + i])
+        normal = vector(cells[i])
         cosine, row = dot(normal, sun), cross(normal, sun)
-        if cosine > _GRAZING and cosine > _GRAZING + 2.0 * math.sqrt(_variance_along(state, row)):
-            light, doubt = earth_light(normal, nadir, reach, day)
-            fill(state.rows[made], 0.0)
-            state.rows[made, n - 3], state.rows[made, n - 2], state.rows[made, n - 1] = row
-            if albedo_at >= 0:
-                state.rows[made, albedo_at] = light
-            state.residual[made] = reading.value[i] - cosine - clamp(albedo, -1.0, 2.0) * light
-            state.variance[made] = noise * noise + doubt * doubt + curvature
-            made, seen, expected = made + 1, seen + reading.value[i], expected + cosine
+        margin = _GRAZING + 2.0 * math.sqrt(_variance_along(state, row))
+        other = _opposite_of(cells, i) if settings.use_grazing and abs(cosine) <= margin else -1
+        if not (cosine > margin or other >= 0):
+            continue
+        light, doubt = earth_light(normal, nadir, reach, day)
+        value, variance = reading.value[i], noise * noise + doubt * doubt
+        seen, expected = seen + value, expected + abs(cosine)
+        if other >= 0:
+            behind, doubt = earth_light(cells[other], nadir, reach, day)
+            value, light, seen = value - reading.value[other], light - behind, seen + reading.value[other]
+            variance += noise * noise + doubt * doubt
+        fill(state.rows[made], 0.0)
+        state.rows[made, n - 3], state.rows[made, n - 2], state.rows[made, n - 1] = row
+        if albedo_at >= 0:
+            state.rows[made, albedo_at] = light
+        state.residual[made] = value - cosine - clamp(albedo, -1.0, 2.0) * light
+        state.variance[made] = variance + curvature
+        made += 1
     # A wrong attitude may dim some cells, but only the penumbra shortens the Sun's vector too.
     if day == 0.0 and seen < _WHOLE_SUN * expected:
-        cells = bus.photodiodes.normals[first : first + count]
         return made if norm(sun_direction(cells, reading.value)) > _WHOLE_SUN else 0
     return made

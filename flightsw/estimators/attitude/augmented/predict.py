@@ -8,6 +8,7 @@ from flightsw.kernels.linalg import clamp, set_diagonal, store, store_matrix
 from flightsw.kernels.quaternion import attitude_matrix, from_rotation_vector, rate_jacobian
 from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.square_root import triangularise
+from flightsw.kernels.unrolled import triangularise_unrolled
 from flightsw.kernels.vector import Values, Vector, add, dot, scale, subtract, times, vector
 from flightsw.models.kinematics import coast
 from flightsw.models.rigid_body import ATTITUDE, RATE, set_inertia, tumble
@@ -59,7 +60,8 @@ def _carry(state: Record, settings: Record, dt: float, sign: float, white: Value
     for i in range(moving):
         for j in range(moving):
             wide[i, j] = root[fixed + i, fixed + j]
-    triangularise(state.corner, wide)
+    if not triangularise_unrolled(wide, state.corner)[0]:
+        triangularise(state.corner, wide)
     for i in range(moving):
         for j in range(moving):
             root[fixed + i, fixed + j] = state.corner[i, j]
