@@ -75,7 +75,7 @@ class Client:
         values = _row(value, sensors[sensor].value_count, f"a reading of {sensor}")
         references = None if reference is None else _row(reference, 3, f"the reference of {sensor}")
         channel = Channel(np.array([self._time_ns(t)]), values, references)
-        self._framer.add_readings({sensor: channel})
+        self._framer.add((), {sensor: channel})
 
     def add_packet(self, name: str, /, *, t: float | None = None, **fields: Any) -> None:
         """Queue any other uplink packet of the load, such as a command. Fields left out are zero."""

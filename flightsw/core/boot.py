@@ -1,6 +1,7 @@
 """The arena's contents at boot, and the wiring that goes with them."""
 
 import binascii
+import functools
 import math
 
 import numpy as np
@@ -25,6 +26,11 @@ def view(arena: Array, block: Block) -> Array:
 
 def boot_image(load: Load) -> Array:
     """The bytes of the arena before the first frame."""
+    return _words_at_boot(load).copy().view(np.uint8)
+
+
+@functools.lru_cache(maxsize=4)
+def _words_at_boot(load: Load) -> Array:
     places = load.arena
     arena = np.zeros(places.size // 8, np.uint64).view(np.uint8)
     for name, task in load.tasks.items():
@@ -53,7 +59,7 @@ def boot_image(load: Load) -> Array:
     bus.config.monitor = load.index("monitor") if "monitor" in load.tasks else 0
     bus.active = load.index(load.delegate(load.flight.estimator))
     seal_table(load, arena)
-    return arena
+    return arena.view(np.uint64)
 
 
 def seal_table(load: Load, arena: Array) -> None:

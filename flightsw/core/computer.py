@@ -1,6 +1,7 @@
 """The flight computer: frame(arena, uplink bytes) -> downlink bytes."""
 
 import functools
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from flightsw.core.arena import Block
 from flightsw.core.boot import boot_image, view, wiring_of
 from flightsw.core.executive import PROBE, run_frame
 from flightsw.core.load import Load
-from flightsw.jit import entry, shape
+from flightsw.jit import INTERPRETED, entry, shape
 from flightsw.jit.calls import bind
 from flightsw.jit.side_by_side import compile_all
 from flightsw.jit.wire import copy_bytes
 from flightsw.kernels.linalg import clamp
 from flightsw.records import Array, Record
+
+# A campaign boots one load for every seed. An uncompiled task is bound to its arena, and cannot be shared.
+_compiled: WeakKeyDictionary[Load, dict[str, tuple[int, object]]] = WeakKeyDictionary()
 
 
 @entry
@@ -52,7 +56,11 @@ class FlightComputer:
         self._probe = np.zeros(1, PROBE)
         # The estimators take longest to compile.
         names = sorted(load.tasks, key=lambda name: not load.tasks[name].estimates)
-        self._code = dict(zip(names, compile_all([functools.partial(self._bind, n) for n in names]), strict=True))
+        self._code = _compiled.get(load) or dict(
+            zip(names, compile_all([functools.partial(self._bind, n) for n in names]), strict=True)
+        )
+        if not INTERPRETED:
+            _compiled[load] = self._code
         for wired, name in zip(self._wiring[0].tasks, load.tasks, strict=False):
             wired.address = self._code[name][0]
         self._uplink = self._bus["uplink"]["content"][0].data

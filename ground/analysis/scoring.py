@@ -1,6 +1,7 @@
 """Running totals over a run, in flat memory, and the summary that they make."""
 
 import functools
+import math
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -58,17 +59,15 @@ class Score:
         self._add_events(batch)
 
     def _add_readings(self, batch: FlownFrames) -> None:
-        names = ("sensor", "outcome", "freedom", "time_ns", "ratio")
-        sensors, outcomes, freedom, time_ns, ratios = (batch.packets["innovation"][name].copy() for name in names)
-        tested, early = (outcomes == Outcome.USED) & (freedom > 0), time_ns < self._start_ns
         for position, (name, counts) in enumerate(self._readings.items()):
             counts["sent"] += len(batch.channels.get(name, ()))
-            if (own := sensors == position).any():
-                for outcome, count in enumerate(np.bincount(outcomes.compress(own)).tolist()):
+            if len((own := batch.innovations(position)).time_ns):
+                for outcome, count in enumerate(np.bincount(own.outcome).tolist()):
                     if count:
                         counts[code_name(Outcome, outcome)] += count
-                self._early_ratios[name].add(ratios.compress(own & tested & early))
-                self._ratios[name].add(ratios.compress(own & tested & ~early))
+                tested, early = (own.outcome == Outcome.USED.value) & (own.freedom > 0), own.time_ns < self._start_ns
+                self._early_ratios[name].add(own.ratio[tested & early])
+                self._ratios[name].add(own.ratio[tested & ~early])
 
     def _add_events(self, batch: FlownFrames) -> None:
         tasks = dict(enumerate(self._scenario.load.tasks))
@@ -118,5 +117,5 @@ class Score:
 
 
 def _last_row(table: Table) -> dict[str, float]:
-    row = {name: float(column[-1]) for name, column in table.items() if np.isfinite(column[-1])}
+    row = {name: value for name, column in table.items() if math.isfinite(value := float(column[-1]))}
     return {"t": row.pop("time_ns") / NANOSECONDS, **row}

@@ -15,15 +15,19 @@ class Moments:
         self._sum = self._squares = self._worst = self._last = 0.0
 
     def add(self, values: Array) -> None:
-        finite = np.isfinite(values)
-        values = np.asarray(values if finite.all() else values[finite], float)
-        if len(values):
-            self.count += len(values)
-            self._sum += float(values.sum())
-            with np.errstate(over="ignore"):
+        values = np.asarray(values, float)
+        if not len(values):
+            return
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not math.isfinite(total := values.sum()):
+                values = values[np.isfinite(values)]
+                total = values.sum()
+            if len(values):
+                self.count += len(values)
+                self._sum += float(total)
                 self._squares += float(np.square(values).sum())
-            self._worst = max(self._worst, float(np.abs(values).max()))
-            self._last = float(values[-1])
+                self._worst = max(self._worst, float(values.max()), -float(values.min()))
+                self._last = float(values[-1])
 
     @property
     def mean(self) -> float:

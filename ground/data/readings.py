@@ -41,6 +41,8 @@ class Channel:
     @staticmethod
     def joined(pieces: "Sequence[Channel]") -> "Channel":
         """Pieces of one sensor's readings, end to end."""
+        if len(pieces) == 1:
+            return Channel(pieces[0].time_ns, pieces[0].values, pieces[0].references)
         references = [piece.references for piece in pieces if piece.references is not None]
         times, values = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("time_ns", "values"))
         return Channel(times, values, np.concatenate(references) if references else None)

@@ -31,6 +31,8 @@ def join(tables: Iterable[Table]) -> Table:
     """The rows of one table after another; NaN where a table lacks a column."""
     tables = [empty_table(), *tables]
     names = dict.fromkeys(name for table in tables for name in table)
+    if len(filled := list(filter(length, tables))) == 1:
+        return {name: column_or_nan(filled[0], name) for name in names}
     return {name: np.concatenate([column_or_nan(table, name) for table in tables]) for name in names}
 
 

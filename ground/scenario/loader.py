@@ -23,6 +23,7 @@ from ground.scenario.faults import check_faults
 from ground.scenario.schema import SCENARIO_FORMAT, FixedKeys, Scenario, Truth
 from ground.scenario.worlds import WORLDS
 
+_STAR_BATCH = 2048
 _OPEN_TABLES = ("sensors", "actuators", "model", "estimators", "tasks", "truth")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,31}")
 
@@ -116,6 +117,9 @@ def _validated(document: Document, origin: Document, plugins: Plugins, files: tu
             raise unknown("estimator", name, estimators)
     sensors = _devices(tables)
     check_faults(keys.faults, sensors)
+    if any(sensor.discrete for sensor in sensors.values()) and "batch" not in fixed.get("link", {}):
+        # Star tables are planned from the latest estimate, which must not be old.
+        keys = dataclasses.replace(keys, link=dataclasses.replace(keys.link, batch=_STAR_BATCH))
     if any(fault.kind == "upset" for fault in keys.faults):
         tasks = _slots({"upsets": {}}, "tasks", {}) | tasks
     scenario = Scenario(

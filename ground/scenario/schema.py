@@ -41,7 +41,7 @@ class LinkSettings:
     """
 
     timeout: float = 10.0
-    batch: int = 2048
+    batch: int = 8192
     window: int = 4096
 
     def __post_init__(self) -> None:

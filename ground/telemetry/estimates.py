@@ -1,5 +1,6 @@
 """The estimators' telemetry as one table, and its errors against the truth."""
 
+import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -44,6 +45,10 @@ def attitude_errors(estimate: Array, truth: Array) -> Array:
     return (Rotation(*np.transpose(estimate)).inv() * Rotation(*np.transpose(truth))).as_rotvec()
 
 
+def _less_products(value: Array, first: Sequence[Array], second: Sequence[Array]) -> Array:
+    return functools.reduce(operator.sub, map(operator.mul, first, second), value)
+
+
 def _normalised_squares(errors: Sequence[Array], packed: Array, chosen: Sequence[int]) -> Array:
     """e' P^-1 e for each row, over the chosen states of packed covariances; NaN where P is not positive.
 
@@ -56,9 +61,9 @@ def _normalised_squares(errors: Sequence[Array], packed: Array, chosen: Sequence
             row: list[Array] = []
             root.append(row)
             for earlier, other in zip(root, chosen, strict=False):
-                left = packed[:, state * (state + 1) // 2 + other] - sum(map(operator.mul, row, earlier))
+                left = _less_products(packed[:, state * (state + 1) // 2 + other], row, earlier)
                 row.append(np.sqrt(np.where(left > 0, left, np.nan)) if other == state else left / earlier[-1])
-            whitened.append((error - sum(map(operator.mul, row, whitened))) / row[-1])
+            whitened.append(_less_products(error, row, whitened) / row[-1])
         return np.asarray(np.square(whitened).sum(axis=0))
 
 
@@ -126,7 +131,7 @@ class EstimateReader:
 
     def _read_one(self, packet: Packet, states: Sequence[str], rows: Array) -> Estimated:
         table = telemetry_table(packet, rows)
-        packed = np.array(rows["covariance"], float, order="C", ndmin=1) if states else np.zeros(0)
+        packed = np.array(rows["covariance"], float, order="F", ndmin=1) if states else np.zeros(0)
         packed = packed.reshape(len(rows), len(states) * (len(states) + 1) // 2)
         with np.errstate(invalid="ignore"):
             table |= {f"sigma_{name}": np.sqrt(packed[:, i * (i + 3) // 2]) for i, name in enumerate(states)}

@@ -136,29 +136,24 @@ class Framer:
         """Let this frame ask for housekeeping, so that the ground has exact totals when it looks at the telemetry."""
         self._state.report_frame = number
 
-    def add(self, streams: Iterable[Array]) -> None:
-        """Queue arrays from `packet_rows`, to go at their own times."""
-        self._add((rows, rows["time_ns"]) for rows in streams)
-
-    def add_readings(self, channels: Mapping[str, Channel]) -> None:
-        self._add(
-            (rows, channels[name].sent_ns[held])
-            for name, sensor in self._vehicle.sensors.items()
-            if channels.get(name)
-            for rows, held in reading_rows(self._vehicle.ports[name], sensor, channels[name])
-        )
-
-    def _add(self, streams: Iterable[tuple[Array, Array]]) -> None:
+    def add(self, streams: Iterable[Array], channels: Mapping[str, Channel] | None = None) -> None:
+        """Queue arrays from `packet_rows`, to go at their own times; and readings."""
+        timed = [(rows, rows["time_ns"]) for rows in streams]
+        for name, sensor in self._vehicle.sensors.items():
+            if channel := (channels or {}).get(name):
+                made = reading_rows(self._vehicle.ports[name], sensor, channel)
+                timed += [(rows, channel.sent_ns[held]) for rows, held in made]
         waiting = self._queue[self._state.sent :]
         spent = waiting[:, 1].min(initial=len(self._pool))
         pools, queues, at = [self._pool[spent:]], [waiting - (0, spent, 0)], len(self._pool) - spent
-        for rows, due_ns in streams:
-            size = rows.dtype.itemsize
-            queues.append(np.column_stack([due_ns, at + size * np.arange(len(rows)), np.full(len(rows), size)]))
+        for rows, due_ns in timed:
+            size, queue = rows.dtype.itemsize, np.empty((len(rows), 3), np.int64)
+            queue[:, 0], queue[:, 1], queue[:, 2] = due_ns, np.arange(at, at + rows.nbytes, size), size
+            queues.append(queue)
             pools.append(np.ascontiguousarray(rows).view(np.uint8))
             at += rows.nbytes
-        queue = np.concatenate(queues).astype(np.int64)
-        self._pool, self._queue = np.concatenate(pools), queue[np.argsort(queue[:, 0], kind="stable")]
+        queue = np.concatenate(queues)
+        self._pool, self._queue = np.concatenate(pools), queue.take(np.argsort(queue[:, 0], kind="stable"), axis=0)
         self._state.sent = 0
 
     def frame(self, number: int) -> bytes:

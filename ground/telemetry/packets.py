@@ -92,7 +92,8 @@ def _index(data: Array, starts: Array, apids: Array, sizes: Array) -> int:
 
 def index_packets(data: Array) -> tuple[Array, Array, Array]:
     """The start, APID and size of each whole packet in a stream. CRCs are not checked."""
-    starts, apids, sizes = np.empty((3, len(data) // (PRIMARY_BYTES + 1)), np.int64)
+    room = len(data) // (PRIMARY_BYTES + 1)
+    starts, apids, sizes = np.empty(room, np.int64), np.empty(room, np.int16), np.empty(room, np.int32)
     count = _index(data, starts, apids, sizes)
     return starts[:count], apids[:count], sizes[:count]
 
@@ -104,19 +105,34 @@ def read_only_bytes(content: Any) -> Array:
     return data
 
 
+class PacketsByName(Mapping[str, Array]):
+    """A structured array for each kind of packet in a stream, made when it is first asked for."""
+
+    def __init__(self, stream: bytes, packets: Mapping[int, Packet]) -> None:
+        self._data, self._kinds = read_only_bytes(stream), {p.name: (apid, p) for apid, p in packets.items()}
+        self._starts, self._apids, self._sizes = index_packets(self._data)
+        self._made: dict[str, Array] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._kinds)
+
+    def __len__(self) -> int:
+        return len(self._kinds)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._made:
+            (apid, packet), data = self._kinds[name], self._data
+            (places,) = (self._apids == apid).nonzero()
+            starts = self._starts[places][self._sizes[places] == packet.size]
+            # A packet at every byte, and opaque, so that each is copied in one move.
+            everywhere = np.ndarray(max(len(data) - packet.size + 1, 0), f"V{packet.size}", data, strides=1)
+            self._made[name] = everywhere[starts].view(packet.wire)
+        return self._made[name]
+
+
 def split_packets(stream: bytes, packets: Mapping[int, Packet]) -> dict[str, Array]:
     """A structured array for each kind of packet, by name; empty for kinds that do not occur."""
-    data = read_only_bytes(stream)
-    starts, apids, sizes = index_packets(data)
-    found = {packet.name: np.empty(0, packet.wire) for packet in packets.values()}
-    for apid in np.flatnonzero(np.bincount(apids)):
-        if packet := packets.get(int(apid)):
-            chosen = starts[(apids == apid) & (sizes == packet.size)]
-            if len(chosen):
-                # A packet at every byte, and opaque, so that each is copied in one move.
-                everywhere = np.ndarray(len(data) - packet.size + 1, f"V{packet.size}", data, strides=1)
-                found[packet.name] = everywhere[chosen].view(packet.wire)
-    return found
+    return dict(PacketsByName(stream, packets))
 
 
 def frame_bounds(traffic: bytes) -> tuple[Array, Array]:

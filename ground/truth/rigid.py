@@ -63,8 +63,8 @@ class World(WorldInOrbit):
         self._actuators, self._targets = Actuators(scenario, options.actuators), Targets(scenario)
         self._state["motion"]["wheels"] = wheels = self._actuators.momentum
         self._state["motion"]["x"] = [*attitude.as_quat(), *attitude.apply(inertia @ rate + wheels)]
-        self._devices = np.zeros(len(self.sensors), next(iter(self.sensors.values())).device().dtype)
-        self._devices[:] = [twin.device()[0] for twin in self.sensors.values()]
+        self._devices = np.zeros(len(self.sensors), next(iter(self.sensors.values())).device.dtype)
+        self._devices[:] = [twin.device[0] for twin in self.sensors.values()]
         self._rows = _stacked([twin.rows for twin in self.sensors.values()])
         self._custom = {at: twin for at, twin in enumerate(self.sensors.values()) if isinstance(twin, CustomTwin)}
         pushed = TORQUE in scenario.plugins.simulators and TORQUE not in self.sensors

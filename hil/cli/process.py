@@ -21,4 +21,4 @@ def tune_process() -> None:
         with contextlib.suppress(AttributeError):
             libc = ctypes.CDLL(None)
             libc.mallopt(_MMAP_THRESHOLD, 6 << 20)
-            libc.mallopt(_TRIM_THRESHOLD, 32 << 20)
+            libc.mallopt(_TRIM_THRESHOLD, 96 << 20)

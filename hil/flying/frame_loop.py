@@ -27,7 +27,7 @@ from hil.link.messages import LARGEST_MESSAGE
 from hil.link.window import WindowLink
 from hil.recording.checkpoint import leaves
 
-_FULL = 1 << 21
+_FULL = 5 << 20
 _PLANT_ASTRAY = -1
 _PROGRESS = record(first="i8", frame="i8", traffic_bytes="i8", built="i8", stray="i8")
 """`frame` is the next to run. If it is `built`, that many bytes of it follow the traffic; _PLANT_ASTRAY says that

@@ -14,7 +14,7 @@ from ground.data.readings import Channel, Segment
 from ground.data.tables import empty_table, join, length, select
 from ground.scenario import Scenario
 from ground.telemetry.estimates import EstimateReader
-from ground.telemetry.packets import decode, split_packets
+from ground.telemetry.packets import PacketsByName, decode
 from ground.telemetry.uplinks import is_needed, uplinks_for
 from hil.flying.frame_loop import FrameLoop
 from hil.flying.interrupts import uninterrupted
@@ -47,7 +47,7 @@ class Session:
         self._unseen: list[Segment] = []
         self._closed = False
         # Compile now, and not while a flight computer waits.
-        split_packets(b"", {})
+        PacketsByName(b"", {})
 
     def check_resumable(self, segments: Iterable[Segment]) -> None:
         for segment in segments:
@@ -106,8 +106,7 @@ class Session:
 
     def _fly_segment(self, link: Link, segment: Segment) -> None:
         stop, self._closed = int(segment.frames[-1]) + 1, segment.plant is not None
-        self._framer.add(self._uplinks(segment))
-        self._framer.add_readings(segment.channels)
+        self._framer.add(self._uplinks(segment), segment.channels)
         self._next_frame = max(self._next_frame, stop)
         self.loop.begin(segment)
         if self._resumed_after >= 0:
@@ -133,7 +132,7 @@ class Session:
         channels = {name: Channel.joined([s.channels[name] for s in segments if name in s.channels]) for name in names}
         done = decode(DONE, traffic)
         self._next_frame, self._onboard = max(self._next_frame, done["frame"] + 1), done["waiting"]
-        packets = split_packets(traffic, self._scenario.load.packets)
+        packets = PacketsByName(traffic, self._scenario.load.packets)
         world = join(segment.truth for segment in segments)
         estimated = self._reader.read(packets, world)
         if length(estimated.estimates):

@@ -11,7 +11,8 @@ import numpy as np
 from flightsw.devices import Gyro, Sensor, VectorSensor
 from flightsw.records import Array
 from ground.analysis.verdict.finding import Finding
-from ground.analysis.verdict.innovations import (
+from ground.analysis.verdict.innovations import InnovationWatch, excess
+from ground.analysis.verdict.windows import (
     COUNT,
     END,
     FREEDOM,
@@ -22,8 +23,6 @@ from ground.analysis.verdict.innovations import (
     SQUARE,
     START,
     TOLERATED_RATIO,
-    InnovationWatch,
-    excess,
 )
 
 # In states' worth of information. After the first, an error that no test can see has decayed; in the second, a slow

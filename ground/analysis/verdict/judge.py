@@ -64,7 +64,6 @@ class Judge:
             if channel:
                 self._heard.add(name)
                 self._latest_tick = max(self._latest_tick, float(channel.sent_ns[-1]) / NANOSECONDS)
-        rows = batch.packets["innovation"]
         # A fault or an upset can put any bits into readings and telemetry.
         with np.errstate(all="ignore"):
             self.readings.add(batch.channels)
@@ -72,8 +71,7 @@ class Judge:
             self._calibration.add(batch.channels)
             self._truth.add(batch.estimates, batch.errors)
             for position, (name, sensor) in enumerate(self._scenario.sensors.items()):
-                own = rows.compress(rows["sensor"] == position)
-                watch = self.innovations[name]
+                own, watch = batch.innovations(position), self.innovations[name]
                 if residuals := reported(sensor, own, batch.channels.get(name), batch.estimates, watch.count):
                     watch.add(residuals)
                     if np.ndim(residuals.length):

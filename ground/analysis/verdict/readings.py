@@ -48,17 +48,24 @@ class _Silence:
         self.spans, self.usual, self.first, self.latest = Spans(), math.inf, math.nan, math.nan
 
     def examine(self, times: Array) -> None:
-        times = np.sort(times if math.isnan(self.latest) else np.append(self.latest, times), kind="stable")
-        steps = np.diff(times)
-        if steps.any():
+        times = times if math.isnan(self.latest) else np.concatenate([[self.latest], times])
+        if (steps := times[1:] - times[:-1]).min(initial=0) < 0:
+            times = np.sort(times, kind="stable")
+            steps = times[1:] - times[:-1]
+        if len(rising := steps[steps > 0]):
             # Not the median: telemetry often comes in bursts.
-            rising = np.sort(steps[steps > 0])
+            rising.sort()
             self.usual = float(rising[int(0.9 * (len(rising) - 1))])
+            if rising[-1] > self._limit:
+                self.add(times[:-1], times[1:])
         self.first, self.latest = float(np.fmin(self.first, times[0])), float(times[-1])
-        self.add(times[:-1], times[1:])
+
+    @property
+    def _limit(self) -> float:
+        return min(max(self._intervals * self.usual, self._shortest), self._longest)
 
     def add(self, starts: Array, ends: Array) -> None:
-        long = ends - starts > min(max(self._intervals * self.usual, self._shortest), self._longest)
+        long = ends - starts > self._limit
         self.spans.add(np.column_stack([starts[long], ends[long]]))
 
 
@@ -88,21 +95,27 @@ class _SensorWatch:
         named = "" if len(axes) != 3 or all(axes) else f" on {' and '.join(itertools.compress('xyz', axes))}"
         self._spans[certain, code, named].mark(start, end)
 
-    def _repeat_chance(self, steps: Array, noise: float) -> tuple[Array, Array]:
+    def _note_steps(self, steps: Array, same: Array) -> None:
+        if same.any():
+            self._changes -= same.sum(axis=1)
+            self._repeats += (same[:, 1:] & ~same[:, :-1]).sum(axis=1)
+            steps = np.where(same, np.inf, steps)
+        self._changes += steps.shape[1]
+        self._least = np.minimum(self._least, steps.min(axis=1, initial=np.inf))
+        self._least_steps += list(map(np.count_nonzero, steps < 1.01 * self._least[:, None]))
+
+    def _repeat_chance(self, noise: float) -> tuple[Array, Array]:
         """For each value: the chance that it repeats, and whether its steps are fine enough for that to be known."""
-        same = steps == 0
-        self._changes += (~same).sum(axis=1)
-        self._repeats += (same[:, 1:] & ~same[:, :-1]).sum(axis=1)
-        self._least = np.minimum(self._least, np.where(same, np.inf, steps).min(axis=1, initial=np.inf))
-        self._least_steps += (~same & (steps < 1.01 * self._least[:, None])).sum(axis=1)
         chance = np.maximum(self._repeats / np.maximum(self._changes, 1), 0.4 * self._least / noise).clip(1e-3, 0.9)
         quantised = self._least_steps > 2 + 0.02 * self._changes
         return chance, (self._changes >= _FEWEST_CHANGES) & (chance < 0.5) & ~quantised
 
     def _find_frozen(self, times: Array, values: Array, noise: float) -> None:
-        steps = np.abs(np.diff(values))
-        chances, known = self._repeat_chance(steps, noise)
-        same = steps == 0
+        steps = np.abs(values[:, 1:] - values[:, :-1])
+        self._note_steps(steps, same := steps == 0)
+        if not same.any():
+            return
+        chances, known = self._repeat_chance(noise)
         if self._sensor.unit_length:
             same[:] = same.all(axis=0)
             chances[:], known[:] = chances.min(), known.any()
@@ -122,6 +135,8 @@ class _SensorWatch:
         off = np.array([np.convolve(row, _CURVE, "valid") for row in values])
         sizes = np.abs(off)
         sigma = max(noise, float(self._least.min()) / 2) * float(np.linalg.norm(_CURVE))
+        if sizes.max() <= _SUSPECT_SPIKE * sigma:
+            return
         axis, k = (np.argwhere(sizes[:, 6:-6] > _SUSPECT_SPIKE * sigma) + np.array([0, 6])).T
         size, around = sizes[axis, k], sizes[axis[:, None], k[:, None] + _SURROUNDINGS].max(axis=1)
         beside = off[axis[:, None], k[:, None] + (-1, 1)]
@@ -172,7 +187,7 @@ class ReadingWatch:
             usable = np.isfinite(columns).all(axis=0)
             if sensor.gives_attitude or isinstance(sensor, VectorSensor):
                 usable &= columns[1:].any(axis=0)
-            columns = columns if usable.all() else columns[:, usable]
+            columns = columns if usable.all() else columns.compress(usable, axis=1)
             if name in self._watches:
                 self._watches[name].chunks.add(columns)
             if observes_attitude(sensor):

@@ -1,5 +1,6 @@
 """What lets the verdict watch a run of any length in fixed memory, however the run is cut into batches."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Final
 
@@ -16,26 +17,30 @@ class Chunks:
 
     def __init__(self, examine: Callable[[Array], None]) -> None:
         self._examine = examine
-        self._pieces: list[Array] = []
+        self._pieces: deque[Array] = deque()
         self._count = 0
 
     def add(self, columns: Array) -> None:
         if columns.shape[1]:
-            # NumPy is many times slower along a quantity whose readings do not lie together.
-            self._pieces.append(np.ascontiguousarray(columns))
+            self._pieces.append(columns)
             self._count += columns.shape[1]
         # Holding one chunk back means that the last is never short.
-        if self._count >= 2 * CHUNK:
-            held = np.hstack(self._pieces)
-            while held.shape[1] >= 2 * CHUNK:
-                self._examine(held[:, :CHUNK])
-                held = held[:, CHUNK:]
-            self._pieces, self._count = [held], held.shape[1]
+        while self._count >= 2 * CHUNK:
+            self._examine(self._take(CHUNK))
 
     def finish(self) -> None:
         if self._count:
-            self._examine(np.hstack(self._pieces))
-        self._pieces, self._count = [], 0
+            self._examine(self._take(self._count))
+
+    def _take(self, count: int) -> Array:
+        taken, self._count = [], self._count - count
+        while count:
+            piece = self._pieces.popleft()
+            if piece.shape[1] > count:
+                self._pieces.appendleft(piece[:, count:])
+            taken.append(piece[:, :count])
+            count -= taken[-1].shape[1]
+        return np.hstack(taken) if taken[1:] else taken[0]
 
 
 class Spans:
@@ -71,5 +76,6 @@ class Spans:
 
 def runs(mask: Array) -> tuple[Array, Array]:
     """Where each run of true values starts, and where it has stopped."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    padded = np.concatenate([[False], mask, [False]])
+    (edges,) = (padded[1:] != padded[:-1]).nonzero()
     return edges[::2], edges[1::2]

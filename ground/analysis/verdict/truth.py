@@ -1,15 +1,16 @@
 """Errors that are larger than the covariance allows, where there is a truth to show them."""
 
 from collections.abc import Sequence
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 
 from flightsw.core.task import NANOSECONDS
 from ground.analysis.verdict.finding import Finding, covered
-from ground.analysis.verdict.innovations import TOLERATED_RATIO, excess
+from ground.analysis.verdict.innovations import excess
 from ground.analysis.verdict.streams import Spans, runs
-from ground.data.tables import Table
+from ground.analysis.verdict.windows import TOLERATED_RATIO
+from ground.data.tables import Table, length
 
 _ATTITUDE: Final = ("attitude_x", "attitude_y", "attitude_z", "angle")
 _WRONG_SIGMAS: Final = 5.0
@@ -29,17 +30,21 @@ class TruthWatch:
         if "nees" not in errors:
             return
         times, nees, states = errors["time_ns"] / NANOSECONDS, errors["nees"], errors["nees_states"]
-        rows = np.searchsorted(estimates["time_ns"], errors["time_ns"]).clip(max=len(estimates["time_ns"]) - 1)
+        rows: Any = slice(None)
+        if len(times) != length(estimates):
+            rows = np.searchsorted(estimates["time_ns"], errors["time_ns"]).clip(max=length(estimates) - 1)
         scored = (times >= self._scored_from) & np.isfinite(nees)
         # A first guess that is far off takes the other states out of their linear range for a while.
-        wrong = scored & (excess(nees / TOLERATED_RATIO, states) > _MEAN_EXCESS)
+        wrong = scored & (nees > TOLERATED_RATIO * states)
+        wrong[wrong] = excess(nees[wrong] / TOLERATED_RATIO, states[wrong]) > _MEAN_EXCESS
         for name in _ATTITUDE:
             if name in errors and f"sigma_{name}" in estimates:
                 wrong |= np.abs(errors[name]) > _WRONG_SIGMAS * estimates[f"sigma_{name}"][rows]
-        if len(times):
+        if wrong.any():
             # From the row before, so that spans which a batch cuts in two are joined again.
             (starts, stops), earlier = runs(wrong), np.append(np.fmin(self._latest, times[0]), times)
             self._wrong.add(np.column_stack([earlier[starts], times[stops - 1], stops - starts]))
+        if len(times):
             self._rows, self._latest = self._rows + len(times), times[-1]
         self._scored += int(scored.sum())
         self._nees += float(nees[scored].sum())

@@ -37,8 +37,11 @@ class Uplink(PeriodicUplink):
         time_ns = self._due(ticks_ns)
         if not (self._used and len(time_ns)):
             return
-        environment, t = self._environment(), time_ns / NANOSECONDS
-        states = environment.path(t - self._lag)
-        earth = Rotation.from_matrix(environment.sky.to_earth_fixed(t)).inv()
-        yield packet_rows(ORBIT_STATE, time_ns, position=states[:, :3], velocity=states[:, 3:])
-        yield packet_rows(EARTH_ORIENTATION, time_ns, q=earth.as_quat())
+        environment, t = self._environment, time_ns / NANOSECONDS
+
+        def packets() -> tuple[Array, Array]:
+            states, earth = environment.path(t - self._lag), Rotation.from_matrix(environment.sky.to_earth_fixed(t))
+            state = packet_rows(ORBIT_STATE, time_ns, position=states[:, :3], velocity=states[:, 3:])
+            return state, packet_rows(EARTH_ORIENTATION, time_ns, q=earth.inv().as_quat())
+
+        yield from environment.shared(("orbit packets", self._lag), time_ns, packets)

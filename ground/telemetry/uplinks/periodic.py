@@ -1,5 +1,6 @@
 """What the uplinks for the onboard reference models share."""
 
+import functools
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
@@ -33,6 +34,7 @@ class PeriodicUplink:
         self._last_interval = intervals[-1]
         return np.compress(intervals[1:] != intervals[:-1], ticks_ns)
 
+    @functools.cached_property
     def _environment(self) -> "Environment":
         # Imported late, because a log that carries its own references needs none of it.
         from ground.environment.surroundings import environment_of

@@ -24,7 +24,7 @@ class Uplink(PeriodicUplink):
         if not len(time_ns):
             return
         t = np.add.outer(_HALF_DAY * np.arange(3), time_ns / NANOSECONDS)
-        now, midway, last = self._environment().sky.sun(t.ravel()).reshape(3, -1, 3)
+        now, midway, last = self._environment.sky.sun(t.ravel()).reshape(3, -1, 3)
         acceleration = (now - 2 * midway + last) / _HALF_DAY**2
         velocity = (midway - now) / _HALF_DAY - acceleration * _HALF_DAY / 2
         yield packet_rows(SUN_FIT, time_ns, position=now, velocity=velocity, acceleration=acceleration)

@@ -25,7 +25,9 @@ class GyroTwin(Twin):
 
     def draw(self, scene: Scene) -> Array:
         """Nothing leads up to frame 0."""
-        return np.asarray(super().draw(scene) * (scene.time_ns > 0)[:, None])
+        normal = super().draw(scene)
+        normal[:, : scene.time_ns.searchsorted(0, "right")] = 0.0
+        return normal
 
     def prepare(self, scene: Scene, normal: Array) -> Array:
         walk = self.sensor.bias_walk if self.truth.bias_walk is None else self.truth.bias_walk

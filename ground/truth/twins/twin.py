@@ -60,6 +60,7 @@ class Twin:
         self.columns: Table = {}
         """What the readings last prepared add to the truth."""
 
+    @functools.cached_property
     def device(self) -> Array:
         """The other constants for `sense`, in a layout that all kinds share."""
         return filled(
@@ -91,7 +92,7 @@ class Twin:
         count = len(scene.time_ns)
         readings, made = np.zeros((count, self.sensor.value_count)), np.zeros(count, bool)
         inputs = self.rows, self.prepare(scene, normal), q, np.zeros((count, 3)) if rates is None else rates
-        _for_each(self.sense)(self.device(), *(np.array(part, float, order="C") for part in inputs), readings, made)
+        _for_each(self.sense)(self.device, *(np.require(part, float, ["C", "W"]) for part in inputs), readings, made)
         channel = Channel(scene.time_ns, readings, scene.references)
         return channel if made.all() else channel[made]
 

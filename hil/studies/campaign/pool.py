@@ -1,6 +1,7 @@
 """Runs on this host's cores. Unlike the standard pools, it knows which run a dead worker held, and carries on."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -30,6 +31,7 @@ def _serve(connection: Connection, inherited: list[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     os.dup2(2, 1)
+    gc.freeze()
     # Only once these copies are closed does the parent's death close the pipes.
     for other in inherited:
         other.close()

@@ -1,6 +1,7 @@
 """One run of a campaign, as any worker carries it out."""
 
 import functools
+import gc
 import threading
 from collections import deque
 from dataclasses import dataclass, field, replace
@@ -65,6 +66,8 @@ def fly_job(job: Job) -> Outcome:
     """A run that fails gives an outcome that says why. `RunError` means that this worker can run none."""
     with _LOADING:
         plugins = _plugins(job.point.plugins, job.point.pickled, job.point.code)
+    # The last run's buffers, which are held in cycles, are quicker to use again than fresh pages.
+    gc.collect(0)
     origin, trace = job.point.origin | {"seed": job.seed}, Trace()
     outcome = Outcome(job.number, job.seed)
     try:

@@ -66,7 +66,7 @@ def test_it_is_read_from_logs_in_its_own_units_and_written_to_them(log, with_the
 def test_its_packets_reach_the_bus_through_its_own_check(log, with_thermopiles):
     scenario = with_thermopiles()
     load, framer, computer = scenario.load, Framer(scenario.load), hil.boot(scenario)
-    framer.add_readings(log.channels)
+    framer.add((), log.channels)
     frames = [framer.frame(number) for number in (1, 2)]
     assert split_packets(b"".join(frames), load.packets)["thermopiles"]["voltage"].tolist() == VALUES
     replies = [split_packets(computer.step(frame), load.packets) for frame in frames]
