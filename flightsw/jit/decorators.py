@@ -76,6 +76,9 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
     def _numba_type_(self) -> Any:
         return types.Dispatcher(self.callee)
 
+    def _compilation_chain_init_hook(self) -> None:
+        """Numba would search every installed package for extensions. It does so again if it has to compile."""
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Otherwise every distinct integer constant at a call site compiles another copy.
         return super().get_call_template([misc.unliteral(arg) for arg in args], kws)
@@ -110,7 +113,8 @@ def shaped(text: str) -> Callable[[F], F]:
         function = getattr(compiled, "py_func", compiled)
         function.shapes = Shapes(function, text)
         if not INTERPRETED:
-            return _Shaped(function, compiled._options)
+            compiled.__class__ = _Shaped
+            return compiled
 
         @wraps(function)
         def checked(*arguments: Any, **named: Any) -> Any:

@@ -5,7 +5,6 @@ array shows its shape only when Python makes the call.
 """
 
 import functools
-import inspect
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -25,7 +24,8 @@ class Shapes:
     """From a text such as `root(n, n) work(>=2, >=n) scratch.stage(n + 1)`. A name takes the first size."""
 
     def __init__(self, function: Callable[..., Any], text: str) -> None:
-        self._kernel, self._parameters = function.__name__, list(inspect.signature(function).parameters)
+        code = function.__code__
+        self._kernel, self._parameters = function.__name__, code.co_varnames[: code.co_argcount]
         self._wanted = [(path, sizes.split(", ")) for path, sizes in re.findall(r"([\w.]+)\((.+?)\)(?= [a-z]|$)", text)]
         self._check = functools.lru_cache(64)(self._check_anew)
 

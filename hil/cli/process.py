@@ -14,6 +14,8 @@ def tune_process() -> None:
     # Importing Numba and SciPy makes a million objects, and the collector would spend a fifth of start-up on them.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
+    # No matrix here is large enough to share out, and each idle thread spins for a tenth of a second.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Polars would keep tens of MB from each log that it has read.
     os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:0,muzzy_decay_ms:0")
     if sys.platform == "linux":

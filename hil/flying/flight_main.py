@@ -8,8 +8,6 @@ import sys
 import threading
 import tomllib
 
-from numba.core.registry import cpu_target
-
 from ground.data.errors import RunError
 from ground.plugins import load_plugins
 from ground.scenario import scenario_from
@@ -28,8 +26,6 @@ def _leave_with_parent() -> None:
 
 
 def main() -> None:
-    # Numba fills its tables on first use, and that need not wait for the scenario.
-    cpu_target.target_context.refresh()
     request = json.loads(sys.stdin.readline() or "{}")
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     # Anything that a task prints must not reach the pipe on which the parent hears from us.
