@@ -6,6 +6,7 @@ from flights import events, simulate
 from helpers import DEGREE, attitudes, rms
 from scipy.spatial.transform import Rotation
 
+import flightsw
 from ground import InputError, load_scenario
 from ground.data.tables import stack
 from ground.environment.surroundings import environment_of
@@ -113,6 +114,15 @@ def test_a_dead_wheel_is_found_and_flown_around(index):
     assert failed(result) == [index]
     assert 450 < result.summary["control"]["failed_wheels"][0]["t"] < 530
     assert pointing_deg(result) < 1.5
+    assert "wheel" in [finding["code"] for finding in result.summary["verdict"]["findings"]]
+
+
+def test_logged_wheels_that_followed_other_commands_are_not_blamed(tmp_path):
+    flightsw.run("cubesat", settings=SETTLED | {"tasks.guidance.target": "sun"}, out=tmp_path)
+    summary = flightsw.estimate("cubesat", tmp_path / "sensors.csv", settings=SETTLED).summary
+    assert summary["control"]["failed_wheels"]
+    assert any("other commands" in note for note in summary["notes"])
+    assert "wheel" not in [finding["code"] for finding in summary["verdict"]["findings"]]
 
 
 def test_a_command_gives_a_wheel_another_try():
@@ -186,8 +196,7 @@ def test_a_hundred_seeds():
     summaries = [simulate("cubesat", seed=seed).summary for seed in range(100)]
     errors = np.array([summary["pointing"]["rms"] for summary in summaries]) / DEGREE
     print(f"median {np.median(errors):.2f} deg; the worst are {np.sort(errors)[-2:].round(2)}")
-    # The aim is 1.0 for all. One seed has 1.22: in an eclipse its gyro walks 3.7 sigma about the field, unseen.
-    assert np.median(errors) <= 0.35 and np.sort(errors)[-2] <= 1.0 and errors.max() <= 1.25
+    assert np.median(errors) <= 0.35 and errors.max() <= 1.0
     for control in (summary["control"] for summary in summaries):
         assert [mode["mode"] for mode in control["modes"]] == ["acquire", "point"]
         assert control["modes"][-1]["t"] <= 4500 and control["peak_momentum"] < 0.0095

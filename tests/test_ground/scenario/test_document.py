@@ -129,3 +129,8 @@ def test_the_resolved_scenario_loads_again_to_the_same_load(load, source):
     again = load(first.toml())
     assert again.document() == first.document()
     assert (again.load.identity, again.load.words, again.log) == (first.load.identity, first.load.words, first.log)
+
+
+def test_a_star_mapper_shortens_the_batch_unless_it_is_given():
+    assert load_scenario("spinner").link.batch < load_scenario("trmm").link.batch
+    assert load_scenario("spinner", {"link.batch": 8192}).link.batch == 8192

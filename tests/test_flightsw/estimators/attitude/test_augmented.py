@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from flights import error_deg, logged_error_deg, simulate
+from flights import SUNLESS, attitude_sigma, error_deg, logged_error_deg, simulate
 from scipy.spatial.transform import Rotation
 from tumbles import INERTIA, Tumble
 
@@ -153,3 +153,13 @@ def test_a_slow_sunrise_is_not_taken_for_a_fault(tmp_path):
     log[cells.columns] = cells.mul((2 * lit - 1).clip(0, 1).where(lit > 0.5, 1), axis=0)
     summary = flightsw.estimate("cubesat", log, settings=settings).summary
     assert "restarted" not in summary["event_counts"] and summary["sensors"]["css"]["rejected"] < 5
+
+
+def test_opposite_photodiodes_hold_the_attitude_while_the_sun_is_square_on_one_face():
+    """Held on the Sun, four cells are grazed, and the lit one's cosine is flat."""
+    held = {"duration": 4000, "score.start": 3000, "truth.tumble": 0.005, "tasks.guidance.target": "sun", **SUNLESS}
+    held["truth.random_orbit"] = False
+    paired, alone = (simulate("cubesat", held | {"estimators.mekf.use_grazing": use}) for use in (True, False))
+    assert attitude_sigma(paired.estimates)[-1] < 0.7 * attitude_sigma(alone.estimates)[-1]
+    assert error_deg(paired) < 3 * np.degrees(attitude_sigma(paired.estimates)[-1])
+    assert paired.summary["verdict"]["level"] == "good"
