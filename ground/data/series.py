@@ -11,7 +11,7 @@ from flightsw.records import Array
 
 _POINTS_TO_A_BIN = 50
 # To thin a few points costs nearly as much as to thin this many, so they wait for each other.
-_MOST_WAITING = 8192
+_MOST_WAITING = 4096
 
 Rule: TypeAlias = Callable[[Array, Array], Array]
 """Given points as columns (x, y, ...) in order of x, and the place at which each bin starts: the points to keep."""
@@ -71,9 +71,10 @@ class Series:
     def _take_waiting(self) -> None:
         if not self._waiting:
             return
-        new, self._waiting, self._count = np.hstack(self._waiting), [], 0
-        if not (finite := np.isfinite(new[0]) & np.isfinite(new[1])).all():
-            new = new.compress(finite, axis=1)
+        new = np.hstack(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
+        self._waiting, self._count = [], 0
+        if not (finite := np.isfinite(new[:2])).all():
+            new = new.compress(finite.all(axis=0), axis=1)
         if self._keep in (extremes, greatest) and new.shape[1] > 8 * self._bins:
             new = self._candidates(new)
         self._points = np.hstack([self._points, new]) if self._points.size else new

@@ -10,30 +10,65 @@ import numpy as np
 from flightsw.records import Array
 
 _NOT_A_ROW = re.compile(rb"\n(?!-?\d|\Z)")
+_NUMBER = re.compile(rb" *(-?\d+\.?\d*(e[-+]?\d+)?)?", re.IGNORECASE)
+
+
+class _Block:
+    """Parsing straight to floats takes half as long as making text first, so that is tried where the first row fits."""
+
+    def __init__(self, content: bytes, delimiter: str, rows: int, places: Collection[int]) -> None:
+        import polars as pl
+
+        self.rows, self._content, self._delimiter = rows, content, delimiter
+        self._first = content[: content.index(b"\n")].split(delimiter.encode())
+        self._floats = {place for place in places if _NUMBER.fullmatch(self._first[place])}
+        try:
+            self._table = self._read(self._floats)
+        except pl.exceptions.ComputeError:
+            self._table, self._floats = self._strings, set()
+
+    def _read(self, floats: Collection[int]) -> Any:
+        import polars as pl
+
+        schema = {str(place): pl.Float64 if place in floats else pl.String for place in range(len(self._first))}
+        return pl.read_csv(self._content, has_header=False, separator=self._delimiter, quote_char=None, schema=schema)
+
+    @functools.cached_property
+    def _strings(self) -> Any:
+        return self._read(())
+
+    def texts(self, place: int) -> list[str]:
+        table = self._strings if place in self._floats else self._table
+        return list(table.to_series(place).fill_null("").to_list())
+
+    def numbers(self, place: int) -> Array | None:
+        import polars as pl
+
+        values = column = self._table.to_series(place)
+        if place not in self._floats:
+            values = column.cast(pl.Float64, strict=False)
+            if values.null_count() > column.null_count():
+                values = column.str.strip_chars().cast(pl.Float64, strict=False)
+        return None if values.null_count() > column.null_count() else values.to_numpy()
 
 
 class Cells(Sequence[str]):
     """A column of a block. Most parsers need only its `numbers`, so its text stays in Polars until it is asked for."""
 
-    def __init__(self, column: Any) -> None:
-        self._column = column
+    def __init__(self, block: _Block, place: int) -> None:
+        self._block, self._place = block, place
 
     @functools.cached_property
     def numbers(self) -> Array | None:
         """If every cell is empty, or an ordinary number with a decimal point."""
-        import polars as pl
-
-        values = self._column.cast(pl.Float64, strict=False)
-        if values.null_count() > self._column.null_count():
-            values = self._column.str.strip_chars().cast(pl.Float64, strict=False)
-        return None if values.null_count() > self._column.null_count() else values.to_numpy()
+        return self._block.numbers(self._place)
 
     @functools.cached_property
     def _texts(self) -> list[str]:
-        return list(self._column.fill_null("").to_list())
+        return self._block.texts(self._place)
 
     def __len__(self) -> int:
-        return len(self._column)
+        return self._block.rows
 
     def __getitem__(self, row: Any) -> Any:
         return self._texts[row]
@@ -52,7 +87,7 @@ class GrowingColumn:
         if self._empty.dtype.hasobject:
             self._objects.append(piece)
         else:
-            self._numbers += piece.astype(self._empty.dtype, copy=False).tobytes()
+            self._numbers += np.ascontiguousarray(piece, self._empty.dtype).data
 
     def whole(self) -> Array:
         if self._empty.dtype.hasobject:
@@ -69,8 +104,5 @@ def plain_columns(text: str, delimiter: str, width: int, places: Collection[int]
         return None
     if _NOT_A_ROW.match(b"\n" + content[:2]) or _NOT_A_ROW.search(content):
         return None
-    import polars as pl
-
-    schema = dict.fromkeys(map(str, range(width)), pl.String)
-    table = pl.read_csv(content, has_header=False, separator=delimiter, quote_char=None, schema=schema)
-    return {place: Cells(table.to_series(place)) for place in places}
+    block = _Block(content, delimiter, len(marks) // width, places)
+    return {place: Cells(block, place) for place in places}

@@ -139,7 +139,7 @@ class TableFile:
                     cell = f"{quoted(cells[place][fault.row])} in column {self.names[place]}"
                     faults.append((numbers[fault.row], f"{cell} {fault}"))
             if not faults:
-                lines.append(np.fromiter(numbers, np.int64, len(numbers)))
+                lines.append(np.arange(numbers[0], numbers[-1] + 1) if type(numbers) is range else np.array(numbers))
                 for name in parsers:
                     parts[name].append(values[name])
             return faults

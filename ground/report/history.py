@@ -10,7 +10,7 @@ from flightsw.protocol.codes import Event, Outcome
 from flightsw.records import Array
 from flightsw.services.three_axis import ATTITUDE_ERRORS
 from ground.analysis.scoring import code_name
-from ground.data.flown_frames import FlownFrames
+from ground.data.flown_frames import FlownFrames, Innovations
 from ground.data.series import Series, greatest, means
 from ground.data.tables import Table, length, stack
 
@@ -50,7 +50,7 @@ class History:
             if length(batch.estimates):
                 self._add_states(batch)
             for position, name in enumerate(self._sensors):
-                self._add_innovations(name, innovations.compress(innovations["sensor"] == position))
+                self._add_innovations(name, batch.innovations(position))
         for code in np.unique(events["code"]).tolist():
             self._mark(code_name(Event, code).replace("_", " "), events["time_ns"][events["code"] == code])
 
@@ -76,13 +76,11 @@ class History:
         sigmas = stack(estimates, [f"sigma_{axis}" for axis in ATTITUDE_ERRORS])
         self.states["attitude"].sigma.add(times, np.sqrt(np.einsum("ij,ij->i", sigmas, sigmas)))
 
-    def _add_innovations(self, name: str, rows: Array) -> None:
-        used = rows["outcome"] == Outcome.USED
-        self._mark(f"{name} rejected", rows["time_ns"][~used])
-        times = rows["time_ns"] / NANOSECONDS
-        innovations, variances = (rows[name].T.astype(float, order="C") for name in ("innovation", "variance"))
-        for axis, (values, variance) in enumerate(zip(innovations, variances, strict=True)):
-            if (tested := (rows["freedom"] > 0) & (variance > 0)).any():
+    def _add_innovations(self, name: str, rows: Innovations) -> None:
+        used, times = rows.outcome == Outcome.USED, rows.time_ns / NANOSECONDS
+        self._mark(f"{name} rejected", rows.time_ns[~used])
+        for axis, (values, variance) in enumerate(zip(rows.values, rows.variance, strict=True)):
+            if (tested := (rows.freedom > 0) & (variance > 0)).any():
                 trace = self.innovations[name][axis]
                 for series, kept in ((trace.values, tested & used), (trace.refused, tested & ~used)):
                     series.add(times[kept], values[kept])

@@ -8,7 +8,7 @@ pieces from Python.
 import functools
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -22,12 +22,14 @@ from ground.data.readings import NO_READING, Plant, Segment
 from ground.data.tables import select
 from ground.telemetry.framer import Framer, build_frame, read_commands
 from ground.telemetry.packets import read_only_bytes
+from hil.background import Background
 from hil.link.interface import Exchange, Link, no_exchange
 from hil.link.messages import LARGEST_MESSAGE
 from hil.link.window import WindowLink
 from hil.recording.checkpoint import leaves
 
 _FULL = 5 << 20
+_WORTH_A_THREAD = 1000
 _PLANT_ASTRAY = -1
 _PROGRESS = record(first="i8", frame="i8", traffic_bytes="i8", built="i8", stray="i8")
 """`frame` is the next to run. If it is `built`, that many bytes of it follow the traffic; _PLANT_ASTRAY says that
@@ -69,7 +71,8 @@ def _loop_for(step: Callable[..., bool], exchange: Exchange) -> Callable[..., No
 class FrameLoop:
     """`deliver` gets the traffic when much has gathered, and as often as the link asks, so that a kill loses little.
 
-    `meanwhile` is called when many frames have been sent, and there would be nothing to do but wait.
+    `meanwhile` is called when many frames have been sent, and there would be nothing to do but wait. With
+    `in_background`, that is so of frames that run in this process too, since a second thread then runs them.
     """
 
     def __init__(self, load: Load, deliver: Callable[[bytes], None], meanwhile: Callable[[], None]) -> None:
@@ -80,6 +83,7 @@ class FrameLoop:
         self._traffic = np.empty(_FULL + 2 * LARGEST_MESSAGE, np.uint8)
         self._commands = np.zeros((len(self.framer.devices), self.framer.width))
         self._delivered_at, self._plant = time.monotonic(), _NO_PLANT
+        self.in_background = False
 
     def begin(self, segment: Segment) -> None:
         """Make ready to run this segment's frames."""
@@ -106,7 +110,13 @@ class FrameLoop:
         first, signals = int(self._progress.frame), (self._commands, self._values, self._stamps)
         if isinstance(plant.step, Compiled) and not (plant.faults and most):
             loop, stop = _loop_for(plant.step, exchange), min(stop, first + most)
-            loop(self._progresses, self._traffic, self.framer.memory, plant.memory, signals, context, stop)
+            arguments = (self._progresses, self._traffic, self.framer.memory, plant.memory, signals, context, stop)
+            # Only this thread hears Ctrl-C, so a loop that has yet to compile runs here.
+            if self.in_background and stop - first >= _WORTH_A_THREAD and cast(Compiled, loop).signatures:
+                with Background(functools.partial(loop, *arguments)):
+                    self._meanwhile()
+            else:
+                loop(*arguments)
         return range(first, int(self._progress.frame))
 
     def skip(self, stop: int) -> None:

@@ -21,10 +21,10 @@ from ground.logs.source import LogSource
 from ground.scenario import Scenario
 from ground.scenario.extremes import naming_extremes
 from ground.truth.faults import with_sensor_faults
-from hil.flying.interrupts import uninterrupted
 from hil.flying.route import Route, prepare_link
 from hil.flying.session import Session
 from hil.flying.watch import Watch
+from hil.interrupts import uninterrupted
 from hil.recording.checkpoint import Checkpoint, check_destination, checkpoint_bytes, read_checkpoint, write_checkpoint
 from hil.recording.recorder import Recorder
 from hil.recording.replayer import Replayer
@@ -92,7 +92,7 @@ def fly(
             recorder.begin(link.opening, summary, resumed_from)
         summary["status"] = "complete"
         try:
-            session.fly(link, itertools.chain(first, segments))
+            session.fly(link, itertools.chain(first, segments), recorder is not None)
         except RunError as error:
             summary |= {"status": "failed", "failure": str(error)}
         except KeyboardInterrupt:

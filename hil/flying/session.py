@@ -17,7 +17,8 @@ from ground.telemetry.estimates import EstimateReader
 from ground.telemetry.packets import PacketsByName, decode
 from ground.telemetry.uplinks import is_needed, uplinks_for
 from hil.flying.frame_loop import FrameLoop
-from hil.flying.interrupts import uninterrupted
+from hil.interrupts import uninterrupted
+from hil.link.direct import DirectLink
 from hil.link.interface import Link
 from hil.link.window import WindowLink
 from hil.recording.checkpoint import Checkpoint
@@ -69,10 +70,12 @@ class Session:
         served = [uplink.findings() for uplink in self._planners if hasattr(uplink, "findings")]
         return [{"deferred_packets": deferred, "notes": notes}, *served]
 
-    def fly(self, link: Link, segments: Iterable[Segment]) -> None:
+    def fly(self, link: Link, segments: Iterable[Segment], recorded: bool = False) -> None:
         """Run every segment; and then, unless a plant has stopped with them, idle frames until queued work is done."""
-        # The observers can look at one batch while the flight computer works on the next.
-        self._shows_late = isinstance(link, WindowLink) and link.window > 1
+        # The observers can look at one batch while the flight computer works on the next. In this process that
+        # takes a second core, which a campaign has no spare of, and which repays only the work of recording.
+        self.loop.in_background = recorded and isinstance(link, DirectLink)
+        self._shows_late = self.loop.in_background or (isinstance(link, WindowLink) and link.window > 1)
         try:
             for segment in segments:
                 if segment.frames[0] > self._next_frame:

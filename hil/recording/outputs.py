@@ -12,6 +12,7 @@ import msgspec
 
 from ground.data.errors import InputError, RunError
 from ground.files.unpack import Found, files_under
+from hil.background import Background
 from hil.recording.manifest import PARTIAL, Entry, Manifest
 
 SUMMARY_FORMAT: Final = 1
@@ -24,6 +25,7 @@ REPORT: Final = "report.html"
 CALIBRATED: Final = "calibrated.toml"
 """Only where the filter estimated a calibration."""
 RESULT_FILES: Final = (SUMMARY, SCENARIO, "estimates.csv", "truth.csv", "sensors.csv", REPORT, RECORDING)
+_WORTH_A_THREAD = 1 << 20
 
 
 def to_json(summary: dict[str, Any]) -> str:
@@ -74,6 +76,7 @@ class OutputFolder:
         self._streams: dict[str, tuple[BinaryIO, Entry]] = {}
         self._written: set[str] = set()
         self._broken = False
+        self._appending: Background | None = None
         try:
             # Once before there is a manifest, so that a refusal leaves nothing behind, and once under its lock.
             self._manifest.take(create=False)
@@ -105,6 +108,8 @@ class OutputFolder:
 
     def release(self) -> None:
         """Unlock it, in a process that lives on. What was still being added to stays `.partial`."""
+        with contextlib.suppress(RunError):
+            self.settle()
         while self._streams:
             with contextlib.suppress(OSError):
                 self._streams.popitem()[1][0].close()
@@ -176,8 +181,21 @@ class OutputFolder:
     def append(self, name: str, content: bytes) -> None:
         """Add to a file that bears its own name only after `close`.
 
-        The recording bears it from the start: it says where it ends, and must survive a kill.
+        The recording bears it from the start: it says where it ends, and must survive a kill. A large piece is written
+        while the caller goes on, so its failure comes out of the next `append` or `settle`.
         """
+        self.settle()
+        if name in self._streams and len(content) >= _WORTH_A_THREAD:
+            self._appending = Background(lambda: self._append(name, content))
+        else:
+            self._append(name, content)
+
+    def settle(self) -> None:
+        appending, self._appending = self._appending, None
+        if appending:
+            appending.wait()
+
+    def _append(self, name: str, content: bytes) -> None:
         with self._writing(name):
             if name == RECORDING and name not in self._streams:
                 self.write(name, content, grows=True)
@@ -190,6 +208,7 @@ class OutputFolder:
 
     def close(self) -> None:
         """After a failed write, every file that was being added to is named `.partial`."""
+        self.settle()
         while self._streams:
             name, (stream, entry) = self._streams.popitem()
             with contextlib.suppress(OSError):

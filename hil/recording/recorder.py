@@ -38,8 +38,8 @@ class Recorder:
             self._tables[stem] = open_table(self._folder, table_name(stem, self._scenario), columns)
 
     def add(self, batch: FlownFrames) -> None:
-        self._report.add(batch)
         self._folder.append(RECORDING, batch.traffic)
+        self._report.add(batch)
         self._tables["estimates"].add(batch.estimates)
         if self._simulated:
             self._tables["truth"].add(batch.world if self._own_columns else batch.truth)
@@ -50,9 +50,9 @@ class Recorder:
             self._tables["sensors"].add(readings)
 
     def end(self, summary: dict[str, Any]) -> None:
-        for table in self._tables.values():
+        for finish in (*(table.finish for table in self._tables.values()), self._folder.settle):
             try:
-                table.finish()
+                finish()
             except RunError as error:
                 if summary["status"] == "complete":
                     summary |= {"status": "failed", "failure": str(error)}
