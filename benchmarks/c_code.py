@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 # GCC's default also fuses multiplies and adds, which our kernels forgo to keep their bits.
-FLAGS = ("-O3", "-march=native", "-fno-math-errno")
+FLAGS = ("-O3", "-march=native", "-fno-math-errno", *os.environ.get("CFLAGS", "").split())
 EIGEN = Path("/usr/include/eigen3")
 
 

@@ -1,5 +1,7 @@
 """Each kernel in a compiled loop over prepared inputs, beside its twin in `c/kernels.c` on the same record."""
 
+import mmap
+
 import numpy as np
 
 from benchmarks import c_code
@@ -121,10 +123,17 @@ KERNELS = {
 }
 
 
+def on_a_page(memory):
+    """Left to chance, a row that lies across two pages slows one side or the other by a third."""
+    placed = np.frombuffer(mmap.mmap(-1, memory.nbytes), memory.dtype)
+    placed[:] = memory
+    return placed
+
+
 def kernel_pair(name):
     """Ours and C's, each as `run(rounds)` of CASES steps, once they have been seen to agree."""
     run, make = KERNELS[name]
-    ours, theirs = make(np.random.default_rng(0)), make(np.random.default_rng(0))
+    ours, theirs = (on_a_page(make(np.random.default_rng(0))) for _ in range(2))
     pair = (lambda rounds: run(ours, rounds)), (lambda rounds: c_code.call("kernels", f"run_{name}", theirs, rounds))
     for side in pair:
         side(1)

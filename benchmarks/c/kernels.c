@@ -232,16 +232,16 @@ void run_mekf(struct mekf_case *m, long rounds) {
 }
 
 /* Leaves the reciprocals of the diagonal in `inverse`, so that the solves need no division. */
-INLINE int cholesky(int n, double L[restrict n][n], double *restrict inverse) {
+INLINE int cholesky(int n, double L[n][n], const double A[n][n], double *restrict inverse) {
 #pragma GCC unroll 6
     for (int j = 0; j < n; j++) {
-        double pivot = L[j][j];
+        double pivot = A[j][j];
         for (int k = 0; k < j; k++) pivot -= L[j][k] * L[j][k];
         if (!(pivot > 0)) return 0;
         inverse[j] = 1 / sqrt(pivot);
 #pragma GCC unroll 6
         for (int i = j + 1; i < n; i++) {
-            double sum = L[i][j];
+            double sum = A[i][j];
             for (int k = 0; k < j; k++) sum -= L[i][k] * L[j][k];
             L[i][j] = sum * inverse[j];
         }
@@ -250,22 +250,21 @@ INLINE int cholesky(int n, double L[restrict n][n], double *restrict inverse) {
 }
 
 INLINE int predictive(const double S[6][3], const double R[6][6], const double W[3][3], const double *e, double *restrict d) {
-    double L[6][6], white[6][4], normal[3][3], inverse[6], y[3] = {0};
-    memcpy(L, R, sizeof L);
-    memcpy(normal, W, sizeof normal);
-    if (!cholesky(6, L, inverse)) return 0;
-#pragma GCC unroll 6
-    for (int i = 0; i < 6; i++) {
-        double row[4] = {S[i][0], S[i][1], S[i][2], e[i]};
-        for (int k = 0; k < i; k++)
-            for (int j = 0; j < 4; j++) row[j] -= L[i][k] * white[k][j];
-        for (int j = 0; j < 4; j++) white[i][j] = row[j] * inverse[i];
-        for (int a = 0; a < 3; a++) {
-            y[a] += white[i][a] * white[i][3];
-            for (int b = 0; b <= a; b++) normal[a][b] += white[i][a] * white[i][b];
-        }
+    double L[6][6], normal[3][3], inverse[6], y[3];
+    quad white[6];
+    if (!cholesky(6, L, R, inverse)) return 0;
+    EACH(i, 0, 6) {
+        quad row = {S[i][0], S[i][1], S[i][2], e[i]};
+        EACH(k, 0, i) row -= L[i][k] * white[k];
+        white[i] = row * inverse[i];
     }
-    if (!cholesky(3, normal, inverse)) return 0;
+    EACH(a, 0, 3) {
+        quad sums = white[0][a] * white[0];
+        EACH(i, 1, 6) sums += white[i][a] * white[i];
+        y[a] = sums[3];
+        EACH(b, 0, a + 1) normal[a][b] = W[a][b] + sums[b];
+    }
+    if (!cholesky(3, normal, normal, inverse)) return 0;
     for (int i = 0; i < 3; i++) {
         for (int k = 0; k < i; k++) y[i] -= normal[i][k] * y[k];
         y[i] *= inverse[i];

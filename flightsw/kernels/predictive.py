@@ -20,6 +20,7 @@ from flightsw.kernels.linalg import (
     store,
 )
 from flightsw.kernels.status import NOT_FINITE, NOT_POSITIVE, OK
+from flightsw.kernels.unrolled import whiten_unrolled
 from flightsw.records import REAL, Array, Layout, Record, record
 
 
@@ -47,17 +48,9 @@ def predictive_clear(scratch: Record) -> None:
 
 
 @kernel
-def predictive_add(sensitivity: Array, covariance: Array, residual: Array, scratch: Record) -> int:
-    """Add measurements whose noise is independent of those added before: S (m, q), R (m, m) and e (m).
-
-    Returns OK; or NOT_POSITIVE, and adds nothing, if R is not positive definite.
-    """
-    m, q = shape(scratch.noise_root)[0], shape(scratch.score)[0]
-    lower, whitened = scratch.noise_root, scratch.whitened
-    if cholesky_of(lower, covariance) != OK:
-        return NOT_POSITIVE
-    for i in range(m):
-        lower[i, i] = 1.0 / lower[i, i]
+def _whiten(lower: Array, sensitivity: Array, residual: Array, scratch: Record) -> None:
+    """Add to the information and the score. `lower` is the root of R, with the reciprocals of its diagonal."""
+    m, q, whitened = shape(lower)[0], shape(scratch.score)[0], scratch.whitened
     for j in range(q + 1):
         for i in range(m):
             total = sensitivity[i, j] if j < q else residual[i]
@@ -73,6 +66,21 @@ def predictive_add(sensitivity: Array, covariance: Array, residual: Array, scrat
                 scratch.score[i] += total
             elif j <= i:
                 scratch.information[i, j] += total
+
+
+@kernel
+def predictive_add(sensitivity: Array, covariance: Array, residual: Array, scratch: Record) -> int:
+    """Add measurements whose noise is independent of those added before: S (m, q), R (m, m) and e (m).
+
+    Returns OK; or NOT_POSITIVE, and adds nothing, if R is not positive definite.
+    """
+    lower = scratch.noise_root
+    if cholesky_of(lower, covariance) != OK:
+        return NOT_POSITIVE
+    for i in range(shape(lower)[0]):
+        lower[i, i] = 1.0 / lower[i, i]
+    if not whiten_unrolled(lower, sensitivity, residual, scratch.information, scratch.score)[0]:
+        _whiten(lower, sensitivity, residual, scratch)
     return OK
 
 

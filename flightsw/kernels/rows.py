@@ -75,9 +75,11 @@ class Row:
     def product(self, first: Sequence[Any], second: Sequence[Any]) -> Any:
         builder, sums = self._builder, ir.Constant(ir.VectorType(self.element, _LANES), [-0.0] * _LANES)
         for products in map(builder.fmul, first, second):
+            # Padding a short piece would take three instructions, where a blend afterwards takes one.
             count = products.type.count
-            empty = ir.Constant(products.type, [-0.0] * count)
-            sums = builder.fadd(sums, self._shuffle(products, empty, [min(n, count) for n in range(_LANES)]))
+            widened = self._shuffle(products, products.type(ir.Undefined), [min(n, count) for n in range(_LANES)])
+            lanes = [n if n < count else _LANES + n for n in range(_LANES)]
+            sums = self._shuffle(builder.fadd(sums, widened), sums, lanes)
         halves = builder.fadd(self._shuffle(sums, sums, [0, 1]), self._shuffle(sums, sums, [2, 3]))
         return builder.fadd(*(builder.extract_element(halves, _LANE(n)) for n in range(2)))
 

@@ -98,6 +98,22 @@ def potter_steps_unrolled(root: Memory, rows: Memory, residual: Memory, noise: M
 
 
 @spelt_out(most_elements=64)
+def whiten_unrolled(lower: Memory, sensitivity: Memory, residual: Memory, information: Memory, score: Memory) -> None:
+    """As `predictive._whiten`."""
+    (m, _), (q,), rows = lower.shape, score.shape, list[Lanes]()
+    for i in range(m):
+        row = residual[i].like([*(sensitivity[i, j] for j in range(q)), residual[i]])
+        for k, earlier in enumerate(rows):
+            row -= lower[i, k] * earlier
+        rows.append(row * lower[i, i])
+    for i in range(q):
+        totals = _sum(row[i] * row for row in rows) + 0.0
+        score[i] += totals[q]
+        for j in range(i + 1):
+            information[i, j] += totals[j]
+
+
+@spelt_out(most_elements=64)
 def pack_unrolled(root: Memory, packed: Memory) -> None:
     """As `square_root.pack_covariance`."""
     n, m = root.shape

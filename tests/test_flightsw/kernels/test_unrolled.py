@@ -5,6 +5,7 @@ import pytest
 
 from flightsw.jit import entry
 from flightsw.kernels.multiplicative import MEKF_SCRATCH, mekf_predict, mekf_update
+from flightsw.kernels.predictive import _whiten, predictive_add, predictive_scratch
 from flightsw.kernels.square_root import pack_covariance, triangularise
 from flightsw.kernels.unrolled import triangularise_unrolled
 from flightsw.models.geomagnetic import field_table, magnetic_field
@@ -53,6 +54,26 @@ def test_a_filters_steps_give_the_loops_bits(seed):
     assert (m.root.tobytes(), m.packed.tobytes()) == (root.tobytes(), packed.tobytes())
     for name in ("correction", "innovation", "variance", "square"):
         assert m.scratch[name].tobytes() == m.other[name].tobytes()
+
+
+@entry
+def whiten_both_ways(memory):
+    m = memory[0]
+    predictive_add(m.sensitivity, m.covariance, m.residual, m.scratch)
+    _whiten(m.scratch.noise_root, m.sensitivity, m.residual, m.other)
+
+
+@pytest.mark.parametrize(("m", "q"), [(6, 3), (3, 4)])
+def test_the_predictive_step_gives_the_loops_bits(m, q):
+    random, scratch = np.random.default_rng(m), np.zeros((), predictive_scratch(m, q))
+    root, given = random.normal(size=(m, 2 * m)), random.normal(size=(m, q + 1))
+    memory = filled(
+        sensitivity=given[:, :q], residual=given[:, q], covariance=root @ root.T, scratch=scratch, other=scratch
+    )
+    whiten_both_ways(memory)
+    ours, loops = memory[0].scratch, memory[0].other
+    assert loops.whitened.any() and not ours.whitened.any()
+    assert (ours.information.tobytes(), ours.score.tobytes()) == (loops.information.tobytes(), loops.score.tobytes())
 
 
 @entry
