@@ -36,6 +36,7 @@ GROWTHS = {
     "align-memory": ("align", "alignment", 800),
 }
 MOST_GROWTH = 11
+FRAME_AIM = 1.5
 
 
 class Cost(NamedTuple):
@@ -52,15 +53,23 @@ class Tree:
     def __init__(self, code, cache):
         self.code, self.cache = code, cache
 
+    @property
+    def variables(self):
+        return os.environ | {"PYTHONPATH": str(self.code), "NUMBA_CACHE_DIR": str(self.cache)}
+
+    def frame_time(self):
+        command = [sys.executable, "-m", "hil", "timing", "trmm", "--json"]
+        said = subprocess.run(command, cwd=self.cache.parent, env=self.variables, capture_output=True, check=True)
+        return json.loads(said.stdout)["frame"]["repeatable"]["median"]
+
     def cost(self, command, log=None, cold=False):
         if cold:
             shutil.rmtree(self.cache, ignore_errors=True)
-        variables = os.environ | {"PYTHONPATH": str(self.code), "NUMBA_CACHE_DIR": str(self.cache)}
         with tempfile.TemporaryDirectory(dir=self.cache.parent) as folder, tempfile.TemporaryFile() as said:
             words = [{"OUT": "out", "LOG": str(log)}.get(word, word) for word in command.split()]
             began = time.perf_counter()
             process = subprocess.Popen(
-                [sys.executable, "-m", "hil", *words], cwd=folder, env=variables, stdout=said, stderr=said
+                [sys.executable, "-m", "hil", *words], cwd=folder, env=self.variables, stdout=said, stderr=said
             )
             _, status, usage = os.wait4(process.pid, 0)
             seconds, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
@@ -130,6 +139,14 @@ def race(row, ours, theirs, rounds):
     return {"ours": new._asdict(), "release_1": old._asdict(), "ratio": ratio, "met": ratio >= aim}, text
 
 
+def frame(ours, theirs, rounds):
+    """The median `trmm` frame by `timing`, where each counts its quickest repeat."""
+    turns = [[tree.frame_time() for tree in (ours, theirs)] for _ in range(5 * rounds)]
+    new, old = map(min, zip(*turns, strict=True))
+    text = f"{new * 1e6:.2f} us, and release 1 {old * 1e6:.2f} us: {old / new:.2f} times as fast (aim {FRAME_AIM})"
+    return {"ours": new, "release_1": old, "ratio": old / new, "met": old / new >= FRAME_AIM}, text
+
+
 def growth(row, ours, rounds):
     verb, name, most = GROWTHS[row]
     command = f"{verb} {name} LOG --out OUT"
@@ -146,7 +163,7 @@ def growth(row, ours, rounds):
 
 
 def main():
-    every = [*RACES, *GROWTHS]
+    every = [*RACES, "frame", *GROWTHS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(every)}; by default all")
     parser.add_argument("--rounds", type=int, default=1, help="take the best of this many")
@@ -162,11 +179,12 @@ def main():
         # As pip does for release 1.
         subprocess.run([sys.executable, "-m", "compileall", "-q", "flightsw", "ground", "hil"], cwd=ROOT, check=True)
         for row in given.rows or every:
-            if row in RACES:
+            if row in GROWTHS:
+                found[row], text = growth(row, ours, given.rounds)
+            else:
                 install_release_1(theirs.code)
-            found[row], text = (
-                race(row, ours, theirs, given.rounds) if row in RACES else growth(row, ours, given.rounds)
-            )
+                turns = ours, theirs, given.rounds
+                found[row], text = race(row, *turns) if row in RACES else frame(*turns)
             print(f"{row}: {text}{'' if found[row]['met'] else '. MISSED'}", file=sys.stderr if given.json else None)
             sys.stdout.flush()
     if given.json:

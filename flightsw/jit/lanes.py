@@ -81,6 +81,10 @@ class Lanes:
         """The first lanes, and then zeros."""
         return self._shuffled(self.value.type(None), [i if i < count else len(self) for i in range(len(self))])
 
+    def if_at_most(self, limit: "Lanes") -> Any:
+        """For a `with` block that only stores. NaN is at most nothing."""
+        return self._builder.if_then(self._builder.fcmp_ordered("<=", self.value, limit.value), likely=True)
+
     def sqrt(self) -> "Lanes":
         name = f"llvm.sqrt.{f'v{len(self)}' * bool(len(self))}{self._element.intrinsic_name}"
         signature = ir.FunctionType(self.value.type, [self.value.type])

@@ -82,8 +82,10 @@ def mekf_predict(
 
 
 @kernel
-def _potter_steps(root: Array, rows: Array, residual: Array, variance: Array, scratch: Record) -> float:
+def _potter_steps(root: Array, rows: Array, residual: Array, variance: Array, limit: float, scratch: Record) -> float:
+    """Returns the normalised square, and leaves `root` as it was unless that is at most `limit`."""
     x, work = scratch.correction, scratch.work
+    store_matrix(scratch.saved, root)
     fill(x, 0.0)
     square = 0.0
     for axis in range(3):
@@ -100,6 +102,8 @@ def _potter_steps(root: Array, rows: Array, residual: Array, variance: Array, sc
         square += innovation * weighted
         scratch.innovation[axis] = innovation
         scratch.variance[axis] = total
+    if not square <= limit:
+        store_matrix(root, scratch.saved)
     return square
 
 
@@ -112,14 +116,11 @@ def mekf_update(root: Array, rows: Array, residual: Array, variance: Array, gate
     and their normalised square in `scratch.square`. Returns OK; or GATED (over `gate` sigma) or
     NOT_FINITE, with `root` as it was.
     """
-    for i in range(6):
-        scale_row(scratch.saved, i, root, i, 1.0)
-    out = scratch.correction, scratch.innovation, scratch.variance
-    done, square = potter_steps_unrolled(root, rows, residual, variance, out)
+    limit, out = gate * gate, (scratch.correction, scratch.innovation, scratch.variance)
+    done, square = potter_steps_unrolled(root, (rows, residual, variance), limit, out)
     if not done:
-        square = _potter_steps(root, rows, residual, variance, scratch)
+        square = _potter_steps(root, rows, residual, variance, limit, scratch)
     scratch.square = square
-    if square <= gate * gate:
+    if square <= limit:
         return OK
-    store_matrix(root, scratch.saved)
     return GATED if math.isfinite(square) else NOT_FINITE

@@ -76,9 +76,9 @@ def carry_root_unrolled(root: Memory, transition: Sequence[Sequence[Lanes]], noi
 
 
 @spelt_out(results=1)
-def potter_steps_unrolled(root: Memory, rows: Memory, residual: Memory, noise: Memory, out: Sequence[Memory]) -> Row:
+def potter_steps_unrolled(root: Memory, seen: Sequence[Memory], limit: Lanes, out: Sequence[Memory]) -> Row:
     """As `multiplicative._potter_steps`."""
-    (n, _), (correction, innovations, totals) = root.shape, out
+    (n, _), (rows, residual, noise), (correction, innovations, totals) = root.shape, seen, out
     held, square = [root.row(i) for i in range(n)], root[0, 0].like(0.0)
     x = square.like([0.0] * n)
     for axis in range(3):
@@ -90,8 +90,9 @@ def potter_steps_unrolled(root: Memory, rows: Memory, residual: Memory, noise: M
         held = [_less(each, shrink * spread, f) for each, spread in zip(held, spreads, strict=True)]
         x, square = x + x.like([spread[0] for spread in spreads]) * weighted, square + innovation * weighted
         innovations[axis], totals[axis] = innovation, total[0]
-    for i, each in enumerate(held):
-        root.set_row(i, each)
+    with square.if_at_most(limit):
+        for i, each in enumerate(held):
+            root.set_row(i, each)
     for i, number in enumerate(x):
         correction[i] = number
     return [square]
@@ -117,8 +118,10 @@ def whiten_unrolled(lower: Memory, sensitivity: Memory, residual: Memory, inform
 def pack_unrolled(root: Memory, packed: Memory) -> None:
     """As `square_root.pack_covariance`."""
     n, m = root.shape
-    numbers = [[root[i, k] for k in range(m)] for i in range(n)]
-    columns = [column[0].like(list(column)) for column in zip(*numbers, strict=True)]
-    for i, row in enumerate(numbers):
-        for j, total in enumerate(_sum(map(operator.mul, row, (column[: i + 1] for column in columns))) + 0.0):
-            packed[i * (i + 1) // 2 + j] = total
+    totals = [root[0, 0].like(0.0)] * n
+    # A column at a time, so that only the totals need registers.
+    for k in range(m):
+        column = totals[0].like([root[i, k] for i in range(n)])
+        totals = [total + root[i, k] * column[: i + 1] for i, total in enumerate(totals)]
+    for place, total in enumerate(number for row in totals for number in row):
+        packed[place] = total

@@ -19,7 +19,7 @@ from flightsw.kernels.vector import Values, Vector, dot
 from flightsw.records import Array
 
 MAX_DEGREE: Final = 13
-_ORDERS_AT_ONCE = 8
+_ORDERS_AT_ONCE = 4
 _RADIUS = 6_371_200.0
 _J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)
 

@@ -23,7 +23,8 @@ class Innovations:
     variance: Array
 
     def __getitem__(self, rows: Array) -> "Innovations":
-        return Innovations(*(column[..., rows] for column in vars(self).values()))
+        """`rows` is a mask."""
+        return Innovations(*(column.compress(rows, axis=-1) for column in vars(self).values()))
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,11 @@ class Channel:
         return len(self.time_ns)
 
     def __getitem__(self, rows: Any) -> "Channel":
-        columns = (self.references, self.taken_ns)
-        return Channel(self.time_ns[rows], self.values[rows], *(None if c is None else c[rows] for c in columns))
+        # A mask is several times slower on narrow rows than `take`.
+        places = rows.nonzero()[0] if isinstance(rows, np.ndarray) and rows.dtype == bool else None
+        columns = self.time_ns, self.values, self.references, self.taken_ns
+        chosen: list[Any] = [c if c is None else c[rows] if places is None else c.take(places, 0) for c in columns]
+        return Channel(*chosen)
 
     @staticmethod
     def joined(pieces: "Sequence[Channel]") -> "Channel":

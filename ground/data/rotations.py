@@ -97,4 +97,4 @@ class Rotation:
         x, y, z, w = self._q
         sine = np.maximum(np.sqrt(x * x + y * y + z * z), 1e-150)
         scale = np.copysign(2 * np.arctan2(sine, np.abs(w)) / sine, w)
-        return np.stack([scale * x, scale * y, scale * z], axis=-1)
+        return np.asarray(scale * self._q[:3]).T

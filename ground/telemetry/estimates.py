@@ -1,7 +1,5 @@
 """The estimators' telemetry as one table, and its errors against the truth."""
 
-import functools
-import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +11,7 @@ from flightsw.protocol.definition import Packet
 from flightsw.records import Array
 from flightsw.services.three_axis import ATTITUDE_ERRORS
 from ground.data.rotations import Rotation
-from ground.data.tables import QUATERNION, Table, column_or_nan, empty_table, join, length, select, spread, stack
+from ground.data.tables import QUATERNION, Table, column_or_nan, empty_table, join, length, select, spread
 
 _CIRCULAR = frozenset({"phi", "psi", "xi"})
 
@@ -46,7 +44,10 @@ def attitude_errors(estimate: Array, truth: Array) -> Array:
 
 
 def _less_products(value: Array, first: Sequence[Array], second: Sequence[Array]) -> Array:
-    return functools.reduce(operator.sub, map(operator.mul, first, second), value)
+    left = value.copy()
+    for a, b in zip(first, second, strict=False):
+        left -= a * b
+    return left
 
 
 def _normalised_squares(errors: Sequence[Array], packed: Array, chosen: Sequence[int]) -> Array:
@@ -71,8 +72,9 @@ def state_errors(estimates: Table, truth: Table) -> Table:
     """Errors in every column that the two share. Their rows must be at the same times."""
     errors = {"time_ns": estimates["time_ns"]}
     if "qw" in estimates and "qw" in truth:
-        vectors = attitude_errors(stack(estimates, QUATERNION), stack(truth, QUATERNION))
-        errors |= {"attitude": np.linalg.norm(vectors, axis=1), **spread(ATTITUDE_ERRORS, vectors)}
+        vectors = attitude_errors(*(np.array([table[name] for name in QUATERNION]).T for table in (estimates, truth)))
+        x, y, z = vectors.T
+        errors |= {"attitude": np.sqrt(x * x + y * y + z * z), **spread(ATTITUDE_ERRORS, vectors)}
     for name in estimates:
         if name in truth and name not in (*QUATERNION, "time_ns"):
             difference = truth[name] - estimates[name]

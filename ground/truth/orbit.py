@@ -41,7 +41,7 @@ class World(WorldInOrbit):
             states = self._path(t)
             attitude = self._attitude(t, states)
             rates = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(t)[:, None]
-            return states[1:], attitude.as_quat()[1:], rates
+            return states[1:], attitude.as_quat()[1:], np.ascontiguousarray(rates)
 
         options = self._options
         pointing = repr((options.pointing, options.attitude, options.spin, options.sway, options.sway_period))

@@ -38,6 +38,8 @@ class Route:
     resume: Path | None = None
     checkpoint: Path | None = None
     watch: bool = False
+    timed: bool = True
+    """Reading the clock is a twentieth of a frame in this process, and a campaign keeps no times."""
 
     @property
     def starts_process(self) -> bool:
@@ -64,7 +66,7 @@ def prepare_link(
     """
     _check(route, scenario)
     if route.link == "direct":
-        return lambda burst: DirectLink(scenario.load, start.arena)
+        return lambda burst: DirectLink(scenario.load, start.arena, route.timed)
     # A link fault's rate and times are those of single frames. On a serial line the wire sets the pace.
     faulty = any(fault.kind in LINK_FAULTS for fault in scenario.faults)
     closed_loop = getattr(scenario.truth and scenario.truth.options, "closed_loop", False)

@@ -26,7 +26,7 @@ def _exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, nu
 
 
 class DirectLink(Link):
-    def __init__(self, load: Load, image: Array | None = None) -> None:
+    def __init__(self, load: Load, image: Array | None = None, timed: bool = True) -> None:
         self.computer = FlightComputer(load)
         if image is not None:
             self.computer.arena[:] = image
@@ -34,7 +34,8 @@ class DirectLink(Link):
         self._durations = np.zeros(1, DURATIONS)
         self._context = (*internals(self.computer), self._durations)
         self._traffic = np.empty(2 * LARGEST_MESSAGE, np.uint8)
-        start_clock(self._context[2][0])
+        if timed:
+            start_clock(self._context[2][0])
 
     def run_compiled(self, burst: Burst) -> None:
         burst(_exchange, self._context, sys.maxsize)

@@ -35,7 +35,12 @@ class VectorTwin(Twin):
         if np.any(self.sensor.matrix_sigma):
             terms = (self.scale + self.scale.T) / 2
             self.columns |= {f"{self.name}_{term}": np.full(count, terms[at]) for term, at in MATRIX_TERMS.items()}
-        return np.hstack([self.bias + self.noise * normal[-1], inertial])
+        # Axis by axis, since NumPy is slow along rows of three.
+        errors = (
+            bias + noise * white
+            for (bias, noise), white in zip(np.broadcast(self.bias, self.noise), normal[-1].T, strict=True)
+        )
+        return np.column_stack([*errors, *inertial.T])
 
     @staticmethod
     @kernel
@@ -50,7 +55,8 @@ class VectorTwin(Twin):
 
 
 def unit(vectors: Array) -> Array:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
+    x, y, z = rows = np.array(vectors.T, order="C")
+    return np.asarray(rows / np.sqrt(x * x + y * y + z * z)).T
 
 
 def _head_row(head: Head) -> list[float]:

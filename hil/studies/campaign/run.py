@@ -72,7 +72,7 @@ def fly_job(job: Job) -> Outcome:
     outcome = Outcome(job.number, job.seed)
     try:
         outcome = replace(outcome, draws=draws(origin))
-        summary = fly(_scenario(origin, plugins), make_world, Route(), [trace])
+        summary = fly(_scenario(origin, plugins), make_world, Route(timed=False), [trace])
     except (InputError, RunError) as error:
         return replace(outcome, failure=str(error))
     except Exception as error:  # Drawn values reach corners that nobody has tried, and the other runs still count.
