@@ -17,6 +17,7 @@ from numba.core.untyped_passes import InlineClosureLikes
 _resolve_call = BaseFunction.get_call_type
 _inline_closures, _rewrite = InlineClosureLikes.run_pass, NopythonRewrites.run_pass
 _resolved: dict[Any, tuple[Any, Any]] = {}
+_has_frozen = False
 _HOLDERS = (ir.Inst, list, tuple, dict)
 
 
@@ -94,13 +95,16 @@ def shortcuts() -> Iterator[None]:
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
     """The compiler makes millions of objects, which the garbage collector would go through again and again."""
+    global _has_frozen
     enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
         if enabled:
-            if not gc.get_freeze_count():
+            # Counting walks through every frozen object, so one sight of them must do.
+            _has_frozen = _has_frozen or gc.get_freeze_count() > 0
+            if not _has_frozen:
                 # This makes them old, so that only a full collection looks at them.
                 gc.freeze()
                 gc.unfreeze()

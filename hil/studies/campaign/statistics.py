@@ -1,9 +1,11 @@
 """What the runs at one point of a campaign add up to."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, Final
 
 import numpy as np
@@ -31,11 +33,27 @@ class History:
     states: Array
 
 
+@functools.lru_cache(4096)
+def _chi_square_quantile(freedom: float, share: float) -> float:
+    """SciPy has this, but takes as long to import as ten runs take. Newton's method, on the gamma function's series."""
+    if not 0 < freedom < math.inf:
+        return math.nan
+    half, spread = freedom / 2, 2 / (9 * freedom)
+    # Wilson and Hilferty's guess, or the series' first term where that is too low.
+    x = half * (1 - spread + NormalDist().inv_cdf(share) * math.sqrt(spread)) ** 3
+    x = max(x, math.exp((math.log(share) + math.lgamma(half + 1)) / half))
+    denominators = half + np.arange(1, 60 + 15 * math.sqrt(half))
+    for _ in range(5):
+        first = math.exp(half * math.log(x) - x - math.lgamma(half + 1))
+        x *= math.exp((share / first - 1 - np.cumprod(x / denominators).sum()) / half)
+    return 2 * x
+
+
 def nees_bounds(freedom: Any, runs: Any) -> Array:
     """Where the mean NEES of honest, independent runs lies, given their total degrees of freedom."""
-    from scipy.special import chdtri
-
-    return np.array([chdtri(freedom, tail) / runs for tail in ((1 + CONFIDENCE) / 2, (1 - CONFIDENCE) / 2)])
+    quantile = np.vectorize(_chi_square_quantile, otypes=[float])
+    with np.errstate(invalid="ignore"):
+        return np.array([quantile(freedom, (1 + side * CONFIDENCE) / 2) / runs for side in (-1, 1)])
 
 
 def history(outcomes: Sequence[Outcome]) -> History:

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from helpers import COMMAND, PATIENCE, ROOT, environment, flightsw, flightsw_json
 from scipy import stats
+from scipy.stats import chi2
 
 import hil
 from ground import InputError, RunError, load_scenario
@@ -26,6 +27,7 @@ from hil.studies.campaign.plan import Plan
 from hil.studies.campaign.pool import run_locally
 from hil.studies.campaign.results import describe
 from hil.studies.campaign.run import fly_job
+from hil.studies.campaign.statistics import nees_bounds
 from hil.studies.sweeps import parse_sweep
 
 RUNS = 8
@@ -251,3 +253,8 @@ def test_the_manuals_cluster_listens_on_loopback_alone():
     lines = [line for line in (ROOT / "docs/monte-carlo.md").read_text().splitlines() if line.startswith("dask ")]
     assert len(lines) == 2
     assert all("--host 127.0.0.1 " in line and "--dashboard-address 127.0.0.1:" in line for line in lines)
+
+
+def test_the_bounds_on_nees_are_scipys():
+    freedom = np.array([*range(40), 600, 6e5, np.nan])
+    np.testing.assert_allclose(nees_bounds(freedom, 2), chi2.ppf([[0.025], [0.975]], freedom) / 2, rtol=1e-9)
