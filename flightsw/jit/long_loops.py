@@ -47,4 +47,4 @@ def long_loop(outputs: int) -> Callable[[F], F]:
 
     It must give the same bits either way, so it uses NumPy's numbers and functions, and calls no kernel.
     """
-    return lambda function: cast(F, _LongLoop(function, outputs))
+    return cast(Callable[[F], F], functools.partial(_LongLoop, outputs=outputs))

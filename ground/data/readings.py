@@ -11,6 +11,7 @@ from ground.data.tables import Table, empty_table
 
 NO_READING: Final = np.iinfo(np.int64).min
 _READINGS_AT_ONCE: Final = 65_536
+_SHORT_BATCH = 4096
 
 
 @dataclass(frozen=True)
@@ -124,8 +125,14 @@ def frames_in_pieces(channels: Sequence[Channel], period_ns: int) -> Iterator[li
 
 
 def frame_batches(first: int, last: int, batch: int) -> Iterator[Array]:
-    """Frames `first` to `last`, cut at multiples of `batch` so that a run and its log are cut alike."""
+    """Frames `first` to `last`, cut at multiples of `batch` so that a run and its log are cut alike.
+
+    A batch costs as much as a thousand frames, so a few left over join a long one. Short batches are kept as they
+    are, since they are short for the sake of an uplink that depends on the cut.
+    """
     while first <= last:
-        stop = min((first // batch + 1) * batch, last + 1)
+        stop = (first // batch + 1) * batch
+        if stop + max(batch - _SHORT_BATCH, 0) // 4 > last:
+            stop = last + 1
         yield np.arange(first, stop)
         first = stop

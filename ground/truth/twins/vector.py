@@ -60,9 +60,9 @@ def unit(vectors: Array) -> Array:
 
 
 def _head_row(head: Head) -> list[float]:
-    """The boresight, an axis across a square field, the half angle, and whether it is square."""
+    """The boresight, an axis across a square field, the half angle's cotangent, and whether it is square."""
     across = np.zeros(3) if head.side is None else unit(np.cross(head.boresight, head.side))
-    return [*unit(np.array(head.boresight)), *across, head.half_angle, head.side is not None]
+    return [*unit(np.array(head.boresight)), *across, 1 / math.tan(head.half_angle or 1e-300), head.side is not None]
 
 
 @kernel
@@ -70,4 +70,4 @@ def _in_view(head: Array, seen: v.Vector) -> bool:
     across = v.norm(v.cross(seen, head))
     if head[7]:
         across = max(abs(v.dot(seen, head[3:])), abs(v.dot(seen, v.cross(head[3:], head))))
-    return bool(math.atan2(across, v.dot(seen, head)) <= head[6])
+    return bool(v.dot(seen, head) >= across * head[6])

@@ -75,11 +75,18 @@ def test_a_run_that_stops_keeps_its_rows_and_says_that_it_stopped(tmp_path, stop
     assert "The run stopped early" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
-    record(tmp_path / "warm")  # so that the limit does not meet the compilation cache
+@pytest.mark.parametrize(
+    ("words", "limit"),
+    [("spinner --set link.batch=100", 40_000), ("trmm", 2_000_000), ("trmm", 7_000_000)],
+    ids=["short writes", "a long write", "the last long write"],
+)
+def test_a_full_disk_leaves_no_file_that_looks_whole(words, limit, tmp_path):
+    command = [*COMMAND, "run", *words.split(), "--link", "direct", "--out"]
+    # Once with no limit, which would otherwise meet the compilation cache.
+    subprocess.run([*command, tmp_path / "warm"], env=environment(), timeout=PATIENCE, capture_output=True, check=True)
     done = subprocess.run(
-        [*COMMAND, "run", "spinner", "--link", "direct", "--set", "link.batch=100", "--out", tmp_path / "out"],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000)),
+        [*command, tmp_path / "out"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
         capture_output=True,
         text=True,
         env=environment(),
@@ -89,6 +96,8 @@ def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
     assert done.stderr.splitlines()[-1].startswith(f"flightsw: cannot write {tmp_path}/out/packets.ccsds")
     assert "Traceback" not in done.stderr
     left = contents(tmp_path / "out")
+    if limit > 1_000_000:
+        assert b"The run stopped early" in left.pop("report.html")
     assert {name for name in left if not name.endswith(".partial")} == {"summary.json", "scenario.toml"}
     assert "packets.ccsds.partial" in left
     assert json.loads(left["summary.json"])["status"] == "failed"
