@@ -85,6 +85,9 @@ class FrameLoop:
         self._delivered_at, self._plant = time.monotonic(), _NO_PLANT
         self.in_background = False
 
+    def overlaps(self, frames: int) -> bool:
+        return self.in_background and frames >= _WORTH_A_THREAD
+
     def begin(self, segment: Segment) -> None:
         """Make ready to run this segment's frames."""
         self._segment, self._plant = segment, segment.plant or _NO_PLANT
@@ -112,7 +115,7 @@ class FrameLoop:
             loop, stop = _loop_for(plant.step, exchange), min(stop, first + most)
             arguments = (self._progresses, self._traffic, self.framer.memory, plant.memory, signals, context, stop)
             # Only this thread hears Ctrl-C, so a loop that has yet to compile runs here.
-            if self.in_background and stop - first >= _WORTH_A_THREAD and cast(Compiled, loop).signatures:
+            if self.overlaps(stop - first) and cast(Compiled, loop).signatures:
                 with Background(functools.partial(loop, *arguments)):
                     self._meanwhile()
             else:

@@ -75,7 +75,7 @@ class Session:
         # The observers can look at one batch while the flight computer works on the next. In this process that
         # takes a second core, which a campaign has no spare of, and which repays only the work of recording.
         self.loop.in_background = recorded and isinstance(link, DirectLink)
-        self._shows_late = self.loop.in_background or (isinstance(link, WindowLink) and link.window > 1)
+        self._shows_late = isinstance(link, WindowLink) and link.window > 1
         try:
             for segment in segments:
                 if segment.frames[0] > self._next_frame:
@@ -146,7 +146,7 @@ class Session:
             if isinstance(planner, Observer):
                 planner.add(batch)
         self._unshown = batch
-        if not self._shows_late:
+        if not (self._shows_late or self.loop.overlaps(len(packets["done"]))):
             self._show()
 
     def _show(self) -> None:
