@@ -73,3 +73,11 @@ def test_a_manifest_still_tells_our_files_from_the_users(folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "copy")
     OutputFolder(copy, "other work", overwrite=True).write_summary({})
     assert {path.name for path in copy.glob("[!.]*")} == {"summary.json", "at-20.checkpoint", "closed-loop"}
+
+
+@pytest.mark.parametrize(("release", "sphere"), [("release-2", False), ("release-3", True)])
+def test_photodiodes_replay_with_the_earth_that_they_were_flown_with(release, sphere, tmp_path):
+    shutil.copy(STORED / release / "closed-loop" / "scenario.toml", tmp_path)
+    (tmp_path / "packets.ccsds").touch()
+    assert recorded_scenario(tmp_path, ()).sensors["css"].albedo_sphere == sphere
+    assert load_scenario(tmp_path / "scenario.toml").sensors["css"].albedo_sphere

@@ -27,6 +27,7 @@ class Photodiodes(Sensor):
     """`normals` are in body axes. Readings and `noise` are shares of full Sun.
 
     The share of sunlight that the Earth reflects wanders about `albedo` by `albedo_sigma`, over `albedo_time` seconds.
+    With `albedo_sphere`, that light is a matt sphere's; without, the ground in view is taken as evenly lit.
     """
 
     code = PHOTODIODES
@@ -36,6 +37,7 @@ class Photodiodes(Sensor):
     albedo: float = 0.0
     albedo_sigma: float = 0.0
     albedo_time: float = 300.0
+    albedo_sphere: bool = True
     reference: Triple | str = "sun"
 
     def __post_init__(self) -> None:

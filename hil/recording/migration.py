@@ -24,7 +24,7 @@ def _is(rule: str, name: str) -> bool:
 
 
 def former_settings(release: int) -> dict[str, Any]:
-    """The keys of tasks that came after this release, with the values that fly as it did."""
+    """The keys of tasks and sensors that came after this release, with the values that fly as it did."""
     return {key: was["value"] for key, was in _RULES["former"].items() if release < was["since"]}
 
 

@@ -40,7 +40,7 @@ def recorded_scenario(folder: Path, plugins: Sequence[str]) -> Scenario:
     document, former = scenario.document(), former_settings(scenario.release)
     flown = {
         f"{where}.{name}.{key}": value
-        for where in ("estimators", "tasks")
+        for where in ("sensors", "estimators", "tasks")
         for name, table in document[where].items()
         for key, value in former.items()
         if key in table

@@ -22,7 +22,14 @@ READING = record(value=("f8", 4), reference=("f8", 3), sensor="i8")
 A photodiode's value is its light, and then the inertial nadir times the Earth's radius over the orbit's.
 """
 SENSOR = record(
-    whitening=("f8", 3, 3), usual_albedo="f8", bias="i4", matrix="i4", albedo="i4", gives_attitude="u1", freedom="u1"
+    whitening=("f8", 3, 3),
+    usual_albedo="f8",
+    bias="i4",
+    matrix="i4",
+    albedo="i4",
+    gives_attitude="u1",
+    sphere="u1",
+    freedom="u1",
 )
 """Row i is sensor axis i in body axes, over its sigma. `bias`, `matrix` and `albedo` are places among the states."""
 PHOTODIODE_FREEDOM: Final = 1

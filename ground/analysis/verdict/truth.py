@@ -57,7 +57,9 @@ class TruthWatch:
         nees, states = self._nees / max(self._scored, 1), self._states / max(self._scored, 1)
         mean = f"the mean NEES is {nees:,.3g}, where {states:.0f} is right"
         if share >= _PROMISED_SHARE:
-            text = f"the errors against the truth are far larger than the sigmas{f': {mean}' * bool(self._scored)}"
+            # A short spell hardly moves the whole run's mean, which would then seem to contradict the finding.
+            shows = self._scored and nees > TOLERATED_RATIO * states
+            text = f"the errors against the truth are far larger than the sigmas{f': {mean}' if shows else ''}"
             spans = [(start, end) for start, end, rows in missed if rows]
             return [Finding("nees", spans[0][0], spans[-1][1], text)]
         if self._scored and not others and excess(nees, states) > _MEAN_EXCESS:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from flightsw.models.photodiodes import earth_light, earth_view, sun_direction
+from flightsw.models.photodiodes import earth_light, earth_view, sphere_light, sun_direction
 from ground.truth.twins.photodiodes import earthshine
 
 EARTH, POSITION = 6_378_137.0, np.array([0.6, 0.0, 0.8]) * 6_878_137.0
@@ -30,6 +30,20 @@ def test_the_truths_albedo_is_the_integral_and_the_onboard_one_is_within_three_s
         assert earthshine(normal, POSITION, sun) == pytest.approx(exact, abs=0.006)
         light, sigma = earth_light(normal, *earth_view(POSITION, sun))
         assert abs(light - exact) < 3 * sigma + 0.005
+
+
+def test_the_spheres_light_is_several_times_nearer_the_integral():
+    errors = []
+    for normal, sun in zip(DIRECTIONS[:60], DIRECTIONS[60:], strict=True):
+        nadir, reach, day = earth_view(POSITION, sun)
+        both = (
+            sphere_light(normal @ nadir, normal @ sun, -sun @ nadir, reach),
+            earth_light(normal, nadir, reach, day)[0],
+        )
+        errors.append(np.subtract(both, summed_over_the_ground(normal, sun)))
+    sphere, even = np.abs(errors).max(axis=0)
+    # The ground's brightness is taken as linear across the cap, which is least true over the terminator.
+    assert sphere < 0.025 and sphere < even / 3
 
 
 @pytest.mark.parametrize(("normals", "lowest"), [(FACES, -1), (PYRAMID, 0.6)])

@@ -15,7 +15,7 @@ from flightsw.kernels.rows import add_scaled_row, row_product, scale_row
 from flightsw.kernels.vector import Values, Vector, add, cross, dot, norm, scale, subtract, times, vector
 from flightsw.models.kinematics import attitude_at
 from flightsw.models.orbit import propagate
-from flightsw.models.photodiodes import earth_light, earth_view, sun_direction
+from flightsw.models.photodiodes import earth_light, earth_view, sphere_light, sun_direction
 from flightsw.records import Array, Record
 
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -146,6 +146,14 @@ def _opposite_of(normals: Array, index: int) -> int:
 
 
 @p.entry
+def _earth_light(
+    normal: Vector, nadir: Vector, sun: Vector, reach: float, day: float, sphere: int
+) -> tuple[float, float]:
+    light, doubt = earth_light(normal, nadir, reach, day)
+    return sphere_light(dot(normal, nadir), dot(normal, sun), -dot(nadir, sun), reach) if sphere else light, doubt
+
+
+@p.entry
 def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: Record) -> int:
     """One scalar for each that surely faces the Sun; none in any shadow, or with an albedo and no orbit.
 
@@ -169,7 +177,7 @@ def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: R
         nadir, albedo = rotate_back(q, nadir), albedo + (state.values[albedo_at] if albedo_at >= 0 else 0.0)
     sun, made = rotate_back(q, reading.reference), 0
     curvature, seen, expected = _curvature(state, sun), 0.0, 0.0
-    cells = bus.photodiodes.normals[first : first + count]
+    cells, sphere = bus.photodiodes.normals[first : first + count], int(settings.sphere[position])
     for i in range(count):
         normal = vector(cells[i])
         cosine, row = dot(normal, sun), cross(normal, sun)
@@ -177,11 +185,11 @@ def measure_photodiodes(bus: Record, state: Record, settings: Record, reading: R
         other = _opposite_of(cells, i) if settings.use_grazing and abs(cosine) <= margin else -1
         if not (cosine > margin or other >= 0):
             continue
-        light, doubt = earth_light(normal, nadir, reach, day)
+        light, doubt = _earth_light(normal, nadir, sun, reach, day, sphere)
         value, variance = reading.value[i], noise * noise + doubt * doubt
         seen, expected = seen + value, expected + abs(cosine)
         if other >= 0:
-            behind, doubt = earth_light(cells[other], nadir, reach, day)
+            behind, doubt = _earth_light(vector(cells[other]), nadir, sun, reach, day, sphere)
             value, light, seen = value - reading.value[other], light - behind, seen + reading.value[other]
             variance += noise * noise + doubt * doubt
         fill(state.rows[made], 0.0)

@@ -131,6 +131,7 @@ class States:
             "albedo_at": self._first("albedo"),
             "albedo": np.array([sensor.albedo if isinstance(sensor, Photodiodes) else 0.0 for sensor in sensors]),
             "light_noise": np.array([sensor.noise if isinstance(sensor, Photodiodes) else 0.0 for sensor in sensors]),
+            "sphere": np.array([isinstance(sensor, Photodiodes) and sensor.albedo_sphere for sensor in sensors], "u1"),
             "inverse": np.array([np.linalg.inv(getattr(sensor, "known_matrix", np.eye(3))) for sensor in sensors]),
         }
 

@@ -8,7 +8,7 @@ from flightsw.jit import entry, kernel
 from flightsw.kernels.linalg import clamp, fill, set_diagonal, store
 from flightsw.kernels.quaternion import quaternion, rotate_back, rotation_between
 from flightsw.kernels.vector import Vector, add, cross, dot, norm, scale, subtract, vector
-from flightsw.models.photodiodes import earth_light
+from flightsw.models.photodiodes import earth_light, sphere_light
 from flightsw.records import Array, Record
 from ground.analysis.matrices import apply, matrix
 from ground.analysis.smoothing.arc import PHOTODIODE_FREEDOM
@@ -86,14 +86,22 @@ def _photodiode(reading: Record, sensor: Record, sun: Vector, x: Array, work: Wo
     nadir = scale(earth, 1.0 / reach if reach > 0.0 else 0.0)
     day, cosine = max(-dot(nadir, sun), 0.0), dot(normal, sun)
     light, model_error = earth_light(normal, nadir, reach, day)
-    # The Earth's light depends on the normal's cosine to the nadir alone, so one difference gives its slope.
-    slope = (earth_light(add(normal, scale(nadir, _NUDGE)), nadir, reach, day)[0] - light) / _NUDGE
+    # The Earth's light depends on the normal's cosines to the nadir and the Sun, so two differences give its slopes.
+    if sensor.sphere:
+        down, zenith = dot(normal, nadir), -dot(nadir, sun)
+        light = sphere_light(down, cosine, zenith, reach)
+        slope = (sphere_light(down + _NUDGE, cosine, zenith, reach) - light) / _NUDGE
+        sunward = (sphere_light(down, cosine + _NUDGE, zenith, reach) - light) / _NUDGE
+    else:
+        slope = (earth_light(add(normal, scale(nadir, _NUDGE)), nadir, reach, day)[0] - light) / _NUDGE
+        sunward = 0.0
     albedo = sensor.usual_albedo + (0.0 if sensor.albedo == ABSENT else x[sensor.albedo])
     grazing = _GRAZING * clamp(2.0 - cosine / _GRAZING, 0.0, 1.0)
     weight = 1.0 / math.sqrt(1.0 / dot(sensor.whitening[0], sensor.whitening[0]) + model_error**2 + grazing**2)
     fill(work.residual, 0.0)
     work.residual[0] = weight * (reading.value[0] - max(cosine, 0.0) - albedo * light)
     if cosine > _GRAZING:
-        store(work.rows[0, a:], scale(cross(normal, add(sun, scale(nadir, albedo * slope))), weight))
+        brighter = add(scale(sun, 1.0 + albedo * sunward), scale(nadir, albedo * slope))
+        store(work.rows[0, a:], scale(cross(normal, brighter), weight))
         if sensor.albedo != ABSENT:
             work.rows[0, sensor.albedo] = weight * light

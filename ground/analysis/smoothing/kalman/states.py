@@ -90,6 +90,7 @@ class States:
                 table["bias"][own], table["matrix"][own] = self._add_calibration(name, sensor)
             elif isinstance(sensor, Photodiodes):
                 table["usual_albedo"][own], table["albedo"][own] = sensor.albedo, self._add_albedo(name, sensor)
+                table["sphere"][own] = sensor.albedo_sphere
 
     def _add_calibration(self, name: str, sensor: VectorSensor) -> tuple[int, int]:
         """The states are of the readings with the known calibration taken out."""

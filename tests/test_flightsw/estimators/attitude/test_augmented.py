@@ -163,3 +163,37 @@ def test_opposite_photodiodes_hold_the_attitude_while_the_sun_is_square_on_one_f
     assert attitude_sigma(paired.estimates)[-1] < 0.7 * attitude_sigma(alone.estimates)[-1]
     assert error_deg(paired) < 3 * np.degrees(attitude_sigma(paired.estimates)[-1])
     assert paired.summary["verdict"]["level"] == "good"
+
+
+def held_inertially(seed):
+    attitude = Rotation.random(random_state=seed).as_quat().tolist()
+    return {"seed": 200 + seed, "tasks.guidance.target": "inertial", "tasks.guidance.attitude": attitude}
+
+
+@pytest.mark.parametrize("seed", [3, 31, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(40, 60))])
+def test_the_sigmas_hold_in_the_earths_light_at_any_attitude(seed):
+    """Held in inertial space. Seeds 3 and 31 pass five sigmas for minutes with an evenly lit Earth for the model."""
+    result = simulate("cubesat", held_inertially(seed))
+    assert "nees" not in [finding["code"] for finding in result.summary["verdict"]["findings"]]
+    assert result.summary["nees"]["mean"] < 10
+
+
+@pytest.mark.thorough
+def test_an_evenly_lit_earth_makes_the_filter_and_the_smoother_too_sure(tmp_path):
+    settings = held_inertially(31)
+    even = {"sensors.css.albedo_sphere": False}
+    assert "nees" in [
+        finding["code"] for finding in simulate("cubesat", settings | even).summary["verdict"]["findings"]
+    ]
+    flightsw.run("cubesat", settings=settings, out=tmp_path / "run")
+    truth = pd.read_csv(tmp_path / "run" / "truth.csv").set_index("t")
+
+    def share_past_five_sigmas(settings):
+        smoothed = pd.DataFrame(
+            flightsw.smooth("cubesat", tmp_path / "run" / "sensors.csv", settings=settings).estimates
+        )
+        smoothed, columns = smoothed[smoothed["t"] > 7000], ["qx", "qy", "qz", "qw"]
+        error = Rotation.from_quat(smoothed[columns]).inv() * Rotation.from_quat(truth.loc[smoothed["t"], columns])
+        return (np.abs(error.as_rotvec()) > 5 * smoothed.filter(like="sigma_attitude").to_numpy()).any(axis=1).mean()
+
+    assert share_past_five_sigmas({}) < 0.01 < share_past_five_sigmas(even)
