@@ -21,6 +21,8 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE_1 = "70a87f5"
 LONG_RUN = 330_000
+# Long enough to compile the loops that a short run leaves in Python.
+WARM_UP = 30_000
 # The command, the least ratio to release 1, and how many rounds there are for each of --rounds.
 RACES = {
     "cold": ("run spinner --out OUT", 2.5, 1),
@@ -126,9 +128,9 @@ def race(row, ours, theirs, rounds):
     command, aim, repeats = RACES[row]
     log = log_of("trmm", LONG_RUN, ours) if "LOG" in command else None
     if row != "cold":
-        short = command.replace(str(LONG_RUN), "300").replace("--runs 100", "--runs 2")
+        short = command.replace(str(LONG_RUN), str(WARM_UP)).replace("--runs 100", "--runs 2")
         for tree in (ours, theirs):
-            tree.cost(short, log and log_of("trmm", 300, ours))
+            tree.cost(short, log and log_of("trmm", WARM_UP, ours))
     turns = [[tree.cost(command, log, row == "cold") for tree in (ours, theirs)] for _ in range(rounds * repeats)]
     new, old = map(min, zip(*turns, strict=True))
     ratio = old.seconds / new.seconds

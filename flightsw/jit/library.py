@@ -5,6 +5,7 @@ so they stay as Numba wrote them, and a task is optimised once, whole. An export
 """
 
 import contextlib
+import ctypes
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from numba.core.codegen import CodeLibrary, JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import lookup_environment
 
+from flightsw.jit import loader
 from flightsw.jit.portable import packed, portable_module, portable_parts
 
 # A function's environment holds its Python constants. The line that defines it does not count as a use.
@@ -47,7 +49,8 @@ class DeferredLibrary(JITCodeLibrary):  # type: ignore[misc]
         self._exports: set[str] = set()
         self._environments: dict[str, Any] = {}
         self._optimised = self._object = b""
-        self._loaded, self._shared_module = False, None
+        self._engine: Any = None
+        self._shared_module = None
 
     @property
     def codegen(self) -> Any:
@@ -88,7 +91,7 @@ class DeferredLibrary(JITCodeLibrary):  # type: ignore[misc]
         module = portable_module([self])
         for function in module.functions:
             if function.linkage == llvm.Linkage.weak_odr:
-                function.linkage = "external" if function.name in self._exports else "linkonce_odr"
+                function.linkage = "external" if function.name in self._exports else "internal"
         passes, builder = self._codegen._module_pass_manager()
         passes.run(module, builder)
         return module
@@ -100,31 +103,28 @@ class DeferredLibrary(JITCodeLibrary):  # type: ignore[misc]
         with global_compiler_lock:
             if not self._object:
                 self._generate()
-            if not self._loaded:
+            if not self._engine:
                 self._load()
-            return int(self._codegen._engine.get_function_address(name))
+            return int(self._engine.get_function_address(name))
 
     def _generate(self) -> None:
         self._verify_declare_only_symbols()
         self._optimised = packed(self._final_module)
-        self._object = self._codegen._tm.emit_object(self._final_module.clone())
+        self._object = loader.generate(self._codegen, self._final_module)
         if self.on_generated:
             self.on_generated()
 
     def _load(self) -> None:
-        engine = self._codegen._engine
-        engine._ee.add_object_file(llvm.ObjectFileRef.from_data(self._object))
-        engine.finalize_object()
+        self._engine = loader.load(self._codegen, self._object)
         for name, environment in self._environments.items():
-            if environment is not None and engine.get_global_value_address(name):
-                self._codegen.set_env(name, environment)
-        self._loaded = True
+            if environment is not None and (address := self._engine.get_global_value_address(name)):
+                ctypes.c_void_p.from_address(address).value = id(environment)
 
     def serialize_using_object_code(self) -> tuple[str, str, tuple[bytes, bytes]]:
-        """For Numba's own cache, which a user's function may have."""
-        if not self._object:
-            self._generate()
-        return self._name, "object", (self._object, self._get_module_for_linking().as_bitcode())
+        """For Numba's own cache, which a user's function may have, and which loads code in Numba's way."""
+        self._verify_declare_only_symbols()
+        code = self._codegen._tm.emit_object(self._final_module.clone())
+        return self._name, "object", (code, self._get_module_for_linking().as_bitcode())
 
     def saved(self) -> dict[str, Any]:
         self._ensure_finalized()
