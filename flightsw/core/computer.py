@@ -1,6 +1,8 @@
 """The flight computer: frame(arena, uplink bytes) -> downlink bytes."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -49,6 +51,9 @@ class FlightComputer:
     """
 
     def __init__(self, load: Load) -> None:
+        self._boot(load)
+
+    def _boot(self, load: Load, *other_jobs: Callable[[], Any]) -> None:
         self._load = load
         self.arena = boot_image(load)
         self._bus = view(self.arena, load.arena.bus)
@@ -56,9 +61,9 @@ class FlightComputer:
         self._probe = np.zeros(1, PROBE)
         # The estimators take longest to compile.
         names = sorted(load.tasks, key=lambda name: not load.tasks[name].estimates)
-        self._code = _compiled.get(load) or dict(
-            zip(names, compile_all([functools.partial(self._bind, n) for n in names]), strict=True)
-        )
+        jobs: list[Callable[[], Any]] = [functools.partial(self._bind, n) for n in names if load not in _compiled]
+        results = compile_all([*jobs, *other_jobs])
+        self._code = _compiled.get(load) or dict(zip(names, results, strict=False))
         if not INTERPRETED:
             _compiled[load] = self._code
         for wired, name in zip(self._wiring[0].tasks, load.tasks, strict=False):
@@ -81,6 +86,13 @@ class FlightComputer:
 
     def reboot(self) -> None:
         self.arena[:] = boot_image(self._load)
+
+
+def boot_beside(load: Load, job: Callable[[FlightComputer], object]) -> FlightComputer:
+    """The job compiles side by side with the tasks, so it must run no frame."""
+    computer = FlightComputer.__new__(FlightComputer)
+    computer._boot(load, functools.partial(job, computer))
+    return computer
 
 
 def internals(computer: FlightComputer) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,6 +21,7 @@ from flightsw.jit.library import deferring
 from flightsw.jit.shapes import Shapes
 from flightsw.jit.shortcuts import shortcuts
 from flightsw.jit.single_precision import SingleCompiler
+from flightsw.roomy_stack import with_roomy_stack
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -90,7 +91,7 @@ class Compiled(CPUDispatcher):  # type: ignore[misc]
             # A bus with sections starts like the plain bus. Numba remarks on that, then compiles for each.
             warnings.simplefilter("ignore", errors.NumbaExperimentalFeatureWarning)
             try:
-                return super().compile(signature)
+                return with_roomy_stack(partial(super().compile, signature))
             except errors.NumbaError as error:
                 error.args = (_without_layouts(str(error)),)
                 vars(error)["msg"] = error.args[0]

@@ -3,12 +3,14 @@
 import contextlib
 import functools
 import gc
+import sys
 from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
 from llvmlite.ir import Type
 from numba.core import errors, ir, rewrites, targetconfig
+from numba.core.cpu import CPUContext
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.types.functions import BaseFunction
 from numba.core.types.npytypes import Record
@@ -16,6 +18,7 @@ from numba.core.untyped_passes import InlineClosureLikes
 
 _resolve_call = BaseFunction.get_call_type
 _inline_closures, _rewrite = InlineClosureLikes.run_pass, NopythonRewrites.run_pass
+_load_registries = CPUContext.load_additional_registries
 _resolved: dict[Any, tuple[Any, Any]] = {}
 _has_frozen = False
 _HOLDERS = (ir.Inst, list, tuple, dict)
@@ -49,6 +52,19 @@ def _rewrite_without_lifetimes(step: Any, state: Any) -> Any:
     return True
 
 
+def _load_registries_without_blas(context: Any) -> None:
+    """Numba imports SciPy's BLAS only to see that it is there, which it is. What uses it checks again."""
+    if "numba.np.arraymath" not in sys.modules:
+        from numba.np import linalg
+
+        check, linalg.ensure_blas = linalg.ensure_blas, lambda: None
+        try:
+            import numba.np.arraymath  # noqa: F401
+        finally:
+            linalg.ensure_blas = check
+    _load_registries(context)
+
+
 def _variables_in(instruction: Any, value: Any) -> list[Any]:
     if isinstance(value, ir.Var):
         return [value]
@@ -67,6 +83,7 @@ _SHORTCUTS: list[tuple[Any, str, Any]] = [
     (BaseFunction, "get_call_type", _resolve_call_once),
     (InlineClosureLikes, "run_pass", _inline_closures_if_any),
     (NopythonRewrites, "run_pass", _rewrite_without_lifetimes),
+    (CPUContext, "load_additional_registries", _load_registries_without_blas),
     (ir.Inst, "_rec_list_vars", _variables_in),
     # Every pass spells out its arguments' types, and the bus has hundreds of fields.
     (Record, "__repr__", functools.cache(Record.__repr__)),

@@ -3,6 +3,7 @@
 Only `copy_bytes` checks bounds: the caller compares `wire_size` with the room that it has.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -47,9 +48,11 @@ def _runs(record: Any) -> list[tuple[int, int, int]]:
 def _swap_copy(builder: Any, target: Any, source: Any, width: int, count: int) -> None:
     pointer = ir.IntType(8 * width).as_pointer()
     target, source = builder.bitcast(target, pointer), builder.bitcast(source, pointer)
-    with cgutils.for_range(builder, cgutils.intp_t(count)) as loop:
-        value = builder.load(builder.gep(source, [loop.index]), align=1)
-        builder.store(builder.bswap(value) if width > 1 else value, builder.gep(target, [loop.index]), align=1)
+    # Most fields are single numbers, and a loop for each is slow to compile.
+    with cgutils.for_range(builder, cgutils.intp_t(count)) if count != 1 else contextlib.nullcontext() as loop:
+        index = [loop.index if loop else cgutils.intp_t(0)]
+        value = builder.load(builder.gep(source, index), align=1)
+        builder.store(builder.bswap(value) if width > 1 else value, builder.gep(target, index), align=1)
 
 
 def _transfer(data: Any, record: Any, outward: bool) -> Any:
@@ -119,6 +122,14 @@ def integer_writer(width: int) -> Any:
         data[at : at + width] = list((int(value) % 256**width).to_bytes(width))
 
     return with_plain_form(typed, write)
+
+
+def _read_only(context: Any, data: Any) -> Any:
+    return types.Array(data.dtype, 1, data.layout, readonly=True)(data), lambda *given: given[-1][0]
+
+
+read_only: Callable[[Array], Array] = with_plain_form(_read_only, lambda data: data)
+"""The same bytes, with one type for fields of every size and for arrays, so that a callee compiles once."""
 
 
 def _copy(context: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> Any:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from flightsw.jit import entry
+from flightsw.jit import entry, kernel
+from flightsw.jit.wire import read_only
 from flightsw.protocol.carryless import POLYNOMIAL, carryless_crc
 from flightsw.records import Array
 
@@ -22,9 +23,14 @@ def _tables() -> Array:
 TABLES = _tables()
 
 
-@entry
+@kernel
 def crc16(data: Array, start: int, stop: int) -> int:
     """The CRC of data[start:stop]. It is zero over a packet that ends in its own CRC."""
+    return _crc16(read_only(data), start, stop)
+
+
+@entry
+def _crc16(data: Array, start: int, stop: int) -> int:
     crc = np.int64(0xFFFF)
     # Knowing that the index is not negative spares the compiler a wrap-around test on each byte.
     at = max(start, 0)

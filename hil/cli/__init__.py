@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import click
 
+from flightsw.roomy_stack import with_roomy_stack
 from ground.data.errors import InputError, RunError
 from hil.cli import commands
 from hil.cli.process import tune_process
@@ -54,7 +55,7 @@ def main() -> NoReturn:
         signal.signal(ending, signal.default_int_handler)
     tune_process()
     try:
-        sys.exit(flightsw.main(prog_name="flightsw", standalone_mode=False))
+        sys.exit(with_roomy_stack(lambda: flightsw.main(prog_name="flightsw", standalone_mode=False)))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(EXIT_BAD_INPUT)

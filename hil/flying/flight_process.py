@@ -25,7 +25,11 @@ _started_early: list["subprocess.Popen[str]"] = []
 def python_running(module: str) -> list[str]:
     """A command that calls its `main`, from this very copy of the project and nothing in the working folder."""
     root = str(Path(__file__).resolve().parents[2])
-    code = f"import gc, sys; gc.disable(); sys.path.insert(0, {root!r}); import {module} as m; m.main()"
+    code = (
+        f"import gc, importlib, sys; gc.disable(); sys.path.insert(0, {root!r}); "
+        "from flightsw.roomy_stack import with_roomy_stack; "
+        f"with_roomy_stack(lambda: importlib.import_module({module!r}).main())"
+    )
     return [sys.executable, "-P", "-c", code]
 
 

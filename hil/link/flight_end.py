@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Callable, Hashable, Iterable
 
-from flightsw.core.computer import FlightComputer, next_frame
+from flightsw.core.computer import boot_beside, next_frame
 from flightsw.core.load import Load
 from flightsw.protocol.codes import Answer
 from flightsw.protocol.packets import BYE, FAREWELL, HELLO
@@ -50,9 +50,8 @@ class Server:
         self._scanner = Scanner(load, uplink=True)
         # A bad address is refused before the compilation, but nobody may queue up during it and then give up.
         listen(address, self._scanner, allow).close()
-        self._computer = FlightComputer(load)
+        self._computer = boot_beside(load, lambda computer: Lockstep(computer, self._scanner).compile(one_at_a_time))
         self._image = self._computer.arena.copy() if image is None else image
-        Lockstep(self._computer, self._scanner).compile(one_at_a_time)
         if real_time:
             RealTime(self._computer, self._scanner, load, 1.0, spin).compile()
         self._computer.arena[:] = self._image
