@@ -128,7 +128,7 @@ def race(row, ours, theirs, rounds):
     command, aim, repeats = RACES[row]
     log = log_of("trmm", LONG_RUN, ours) if "LOG" in command else None
     if row != "cold":
-        short = command.replace(str(LONG_RUN), str(WARM_UP)).replace("--runs 100", "--runs 2")
+        short = command.replace(str(LONG_RUN), str(WARM_UP)).replace("--runs 100", "--runs 4")
         for tree in (ours, theirs):
             tree.cost(short, log and log_of("trmm", WARM_UP, ours))
     turns = [[tree.cost(command, log, row == "cold") for tree in (ours, theirs)] for _ in range(rounds * repeats)]

@@ -21,7 +21,8 @@ def _exchange(context: tuple[Array, ...], traffic: Array, at: int, size: int, nu
     bus, probe = context[0][0], context[2][0]
     replied = run_uplink(bus, context[1][0], probe, traffic, at, at + size)
     copy_bytes(traffic, at + size, bus.downlink.content, 0, replied)
-    add_duration(context[3][0], probe.total_ns, number)
+    if probe.clock:
+        add_duration(context[3][0], probe.total_ns, number)
     return replied
 
 

@@ -36,6 +36,8 @@ def bin_centres() -> Array:
 
 def quantile(durations: Record, share: float) -> float:
     """In seconds; 0 if nothing was measured."""
+    if not durations.count:
+        return 0.0
     place = min(int(np.searchsorted(np.cumsum(durations.bins), share * durations.count)), BINS - 1)
     return float(np.clip(bin_centres()[place], durations.least_ns / 1e9, durations.worst_ns / 1e9))
 

@@ -38,7 +38,7 @@ def campaign_to(
     if workers and scheduler is not None:
         raise InputError("give either --workers or --scheduler, not both")
     plan = Plan(scenario, runs, sweeps)
-    inputs = plan.inputs()
+    inputs = plan.inputs() if destination.path else []
     folder = destination.folder(*inputs, files=(campaign.TABLE, campaign.FIGURE, JOURNAL, REPORT))
     execute: campaign.Executor
     if scheduler is None:

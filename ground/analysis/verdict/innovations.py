@@ -3,6 +3,7 @@
 Short windows go first, and what they flag is left out of longer ones, so a span is no wider than its evidence.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -16,18 +17,17 @@ from ground.analysis.verdict.streams import CHUNK, Chunks, Spans, runs
 from ground.analysis.verdict.windows import (
     COUNT,
     END,
-    FREEDOM,
     GAIN,
-    HARMLESS_MEAN,
     JUMP,
-    LAGGED,
     LENGTH,
     MEANS,
     START,
     add_up,
+    fill_lagged,
     fill_quantities,
     flag_windows,
     mark_large_steps,
+    survey_means,
 )
 from ground.data.series import Series, firsts
 
@@ -69,9 +69,17 @@ def excess(square: Any, freedom: Any) -> Any:
     return (np.cbrt(square / freedom) - 1 + spread) / np.sqrt(spread)
 
 
+@functools.lru_cache(maxsize=1024)
 def _threshold(tests: float) -> float:
     """For one of so many tests at one length of window."""
     return -NormalDist().inv_cdf(FALSE_ALARM / (_LENGTHS * max(tests, 1)))
+
+
+@functools.lru_cache(maxsize=64)
+def _windows(count: int, width: int) -> tuple[Array, int]:
+    """Their starts, and the stride between them."""
+    last, stride = count - width, max(width // 4, 1 + (width > 1))
+    return np.minimum(np.arange(0, last + stride, stride), last), stride
 
 
 def _filled(numbers: Any, shape: Any) -> Array:
@@ -154,8 +162,7 @@ class InnovationWatch:
         """Each column of a higher level is the total of `_CONDENSED` unflagged ones below."""
         flagged, count = np.zeros(columns.shape[1], bool), columns.shape[1]
         if level == 0:
-            white = columns[MEANS : MEANS + 3]
-            columns[LAGGED, 0], columns[LAGGED, 1:] = 0, sum(axis[1:] * axis[:-1] for axis in white)
+            fill_lagged(columns)
         sums = _running_totals(columns, flagged)
         if level == 0:
             self._take_stock(columns, sums)
@@ -191,17 +198,10 @@ class InnovationWatch:
             spread = median / math.sqrt(2 * _SHORT_MEMORY) / NormalDist().inv_cdf(0.75)
             self._spread = min(spread, _MOST_SPREAD) if spread > 1 + 4 / math.sqrt(pairs) else 1.0
 
-    def _means(self, totals: Array) -> Array:
-        """The size of each mean in its own sigmas, or 0 if it is harmless."""
-        sizes, counts = np.abs(totals[MEANS:]), np.maximum(totals[COUNT], 1)
-        harmless = HARMLESS_MEAN * np.sqrt(np.maximum(totals[GAIN], 0) / np.maximum(totals[FREEDOM], 1))
-        return np.asarray((sizes > harmless * counts) * sizes / (self._spread * np.sqrt(counts)))
-
     def _test(self, sums: Array, width: int, readings: int, flagged: Array) -> bool:
         """Flag the columns in any window of this width that fails. Each column stands for so many readings."""
-        last, stride = len(flagged) - width, max(width // 4, 1 + (width > 1))
-        starts = np.arange(0, last + stride, stride)
-        starts[-1], tests = last, self._seen / (stride * readings)
+        starts, stride = _windows(len(flagged), width)
+        tests = self._seen / (stride * readings)
         mean_limit = self._spread * _threshold(2 * tests * (len(sums) - MEANS))
         return flag_windows(starts, width, sums, _threshold(tests), mean_limit, flagged)
 
@@ -210,10 +210,8 @@ class InnovationWatch:
         usual = 2 * NormalDist().cdf(-_LARGE_MEAN)
         for width in _WHITENESS_WINDOWS:
             if count := (sums.shape[1] - 1) // width:
-                totals = _binned(sums, width)
-                squares = np.square(totals[MEANS:] / self._spread).sum(axis=1).max() / width
-                self.suspicious |= bool(excess(squares, count) > 3.5)
-                large = int((self._means(totals) > _LARGE_MEAN).sum(axis=1).max())
+                squares, large = survey_means(sums[:, ::width], _LARGE_MEAN * self._spread)
+                self.suspicious |= bool(excess(squares / (width * self._spread**2), count) > 3.5)
                 # Chernoff's bound on the binomial tail.
                 share = min(large / count, 1 - 1e-9)
                 if share > 0.5:

@@ -87,6 +87,16 @@ def mark_large_steps(steps: Array, large: Array) -> None:
 
 
 @long_loop(outputs=1)
+def fill_lagged(columns: Array) -> None:
+    """Each whitened innovation times the one before."""
+    for k in range(columns.shape[1]):
+        product = 0.0
+        for i in range(MEANS, min(MEANS + 3, len(columns)) if k else 0):
+            product += columns[i, k] * columns[i, k - 1]
+        columns[LAGGED, k] = product
+
+
+@long_loop(outputs=1)
 def add_up(columns: Array, flagged: Array, sums: Array) -> None:
     """Running totals of what is not flagged, from a first column of zeros."""
     for i in range(len(sums)):
@@ -119,3 +129,22 @@ def flag_windows(starts: Array, width: int, sums: Array, size_limit: float, mean
         if failed:
             flagged[start:stop], found = True, True
     return found
+
+
+@long_loop(outputs=0)
+def survey_means(sums: Array, limit: float) -> tuple[float, int]:
+    """Of the windows between running totals, on the worst axis for each: the sum of their totals' squares, and how
+    many have a mean that is over `limit` sigmas and not harmless.
+    """
+    most_squares, most_large = 0.0, 0
+    for i in range(MEANS, len(sums)):
+        squares, large = 0.0, 0
+        for k in range(1, sums.shape[1]):
+            size, count = abs(sums[i, k] - sums[i, k - 1]), max(sums[COUNT, k] - sums[COUNT, k - 1], 1.0)
+            squares += size * size
+            if size * size > limit * limit * count:
+                gain = max(sums[GAIN, k] - sums[GAIN, k - 1], 0.0)
+                freedom = max(sums[FREEDOM, k] - sums[FREEDOM, k - 1], 1.0)
+                large += 1 if size > HARMLESS_MEAN * np.sqrt(gain / freedom) * count else 0
+        most_squares, most_large = max(most_squares, squares), max(most_large, large)
+    return most_squares, most_large
