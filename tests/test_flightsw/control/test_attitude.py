@@ -196,11 +196,20 @@ def test_a_hundred_seeds():
     summaries = [simulate("cubesat", seed=seed).summary for seed in range(100)]
     errors = np.array([summary["pointing"]["rms"] for summary in summaries]) / DEGREE
     print(f"median {np.median(errors):.2f} deg; the worst are {np.sort(errors)[-2:].round(2)}")
+    figures = {
+        "hand-over, s": [summary["control"]["modes"][-1]["t"] for summary in summaries],
+        "knowledge, deg": [summary["errors"]["attitude"]["rms"] / DEGREE for summary in summaries],
+        "peak momentum, N m s": [summary["control"]["peak_momentum"] for summary in summaries],
+    }
+    for name, values in figures.items():
+        print(f"{name}: median {np.median(values):.4g}, worst {max(values):.4g}")
+    late = sum(any(f["end"] > 5700 for f in summary["verdict"]["findings"]) for summary in summaries)
+    print(f"{late} have a finding after their first orbit")
     assert np.median(errors) <= 0.35 and errors.max() <= 1.0
     for control in (summary["control"] for summary in summaries):
         assert [mode["mode"] for mode in control["modes"]] == ["acquire", "point"]
         assert control["modes"][-1]["t"] <= 4500 and control["peak_momentum"] < 0.0095
-    assert sum(any(f["end"] > 5700 for f in summary["verdict"]["findings"]) for summary in summaries) <= 2
+    assert late <= 2
 
 
 @pytest.mark.slow
