@@ -51,12 +51,20 @@ def _compiled_difference(context: Any, arena: Any, second: Any, size: Any) -> An
         def compare(lanes: int) -> None:
             kind = ir.VectorType(word, lanes) if lanes > 1 else word
             differing = cgutils.alloca_once_value(builder, kind(None))
-            with cgutils.for_range_slice(builder, word(0), arguments[2], word(_CHUNK)) as (at, _):
-                first = builder.gep(data, [builder.select(builder.icmp_signed("<", at, last), at, last)])
+
+            def add_chunk(at: Any) -> None:
+                first = builder.gep(data, [at])
                 starts = [builder.bitcast(s, kind.as_pointer()) for s in (first, builder.gep(first, [arguments[1]]))]
                 for k in range(_CHUNK // 8 // lanes):
                     pair = (builder.load(builder.gep(start, [cgutils.int32_t(k)]), align=8) for start in starts)
                     builder.store(builder.or_(builder.load(differing), builder.xor(*pair)), differing)
+
+            # The chunks at each end overlap the rest, which are aligned, since a load across two lines costs double.
+            for end in (word(0), last):
+                add_chunk(end)
+            second = builder.sub(word(_CHUNK), builder.and_(builder.ptrtoint(data, word), word(8 * lanes - 8)))
+            with cgutils.for_range_slice(builder, second, last, word(_CHUNK)) as (at, _):
+                add_chunk(at)
             bits = builder.bitcast(builder.load(differing), ir.IntType(64 * lanes))
             builder.store(builder.icmp_unsigned("!=", bits, bits.type(0)), found)
 

@@ -62,12 +62,6 @@ class Row:
         for vector, piece in zip(vectors, self._pieces, strict=True):
             self._builder.store(vector, piece, align=self._alignment)
 
-    def gathered(self, numbers: Sequence[Any]) -> list[Any]:
-        vectors = [kind(None) for kind in self._kinds]
-        for j, number in enumerate(numbers):
-            vectors[j // _LANES] = self._builder.insert_element(vectors[j // _LANES], number, _LANE(j % _LANES))
-        return vectors
-
     def scaled(self, factor: Any, vectors: Sequence[Any]) -> list[Any]:
         one = self._builder.insert_element(ir.VectorType(self.element, 1)(None), factor, _LANE(0))
         return [self._builder.fmul(self._shuffle(one, one, [0] * vector.type.count), vector) for vector in vectors]

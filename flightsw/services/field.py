@@ -34,8 +34,11 @@ def step(bus: Record, state: Record, settings: Record) -> int:
         return OK
     for number in range(first_fresh(bus), bus.readings.written):
         reading = ring_entry(bus.readings, number)
-        if awaits_reference(bus, reading) and propagate(bus.orbit, reading.time_ns):
-            earth = earth_at(bus.orbit, reading.time_ns)
+        if not awaits_reference(bus, reading):
+            continue
+        # First, so that the processor works it out while it waits for the orbit's square roots.
+        earth = earth_at(bus.orbit, reading.time_ns)
+        if propagate(bus.orbit, reading.time_ns):
             fixed = magnetic_field(settings.table, rotate_back(earth, vector(bus.orbit.x)))
             supply_reference(bus, reading, rotate(earth, fixed))
     return OK

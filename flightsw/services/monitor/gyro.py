@@ -48,11 +48,11 @@ def _is_no_accident(watch: Record, repeats: int, variance: float) -> bool:
 
 
 @kernel
-def _note_step(bus: Record, watch: Record, axis: Record, step: float, variance: float) -> None:
+def _note_step(bus: Record, watch: Record, axis: Record, step: float, variance: float, share: float) -> None:
     if step != 0.0:
         if not axis.frozen:
             axis.longest = max(axis.longest, axis.repeats)
-            axis.change += (step * step - axis.change) * (1.0 / watch.readings)
+            axis.change += (step * step - axis.change) * share
         watch.least_step = min(watch.least_step, abs(step))
         axis.repeats = axis.frozen = 0
         return
@@ -73,6 +73,7 @@ def note_gyro(bus: Record, watch: Record, sensor: Record, reading: Record, setti
     """
     dt, rough = seconds(reading.time_ns - watch.time_ns), 0.0
     if watch.readings > 0.0:
+        share = 1.0 / watch.readings
         steps = rotate_back(sensor.mount, subtract(vector(reading.value), vector(watch.last)))
         size = abs(reading.value[0]) + abs(reading.value[1]) + abs(reading.value[2])
         rounding = 0.0 if sensor.mount[3] == 1.0 else settings.rounding * size
@@ -80,7 +81,7 @@ def note_gyro(bus: Record, watch: Record, sensor: Record, reading: Record, setti
         for i in range(3):
             step = steps[i] if abs(steps[i]) > rounding else 0.0
             clipped = size >= limit and abs(rotate_back(sensor.mount, reading.value)[i]) >= limit
-            _note_step(bus, watch, watch.axes[i], 0.0 if clipped else step, sensor.variance[0] / dt)
+            _note_step(bus, watch, watch.axes[i], 0.0 if clipped else step, sensor.variance[0] / dt, share)
             watch.axes[i].frozen |= clipped
             rough += (step - watch.axes[i].step) ** 2
             watch.axes[i].step = step
